@@ -1,0 +1,7 @@
+"""A BIDS App for diffusion MRI that sets its parameters from each scan."""
+
+from hardiflow._environment import prepare_environment as _prepare_environment
+
+__version__ = "0.1.0"
+
+_prepare_environment()

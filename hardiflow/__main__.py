@@ -1,0 +1,5 @@
+"""``python -m hardiflow``."""
+
+from hardiflow.cli.main import main
+
+raise SystemExit(main())

@@ -1,0 +1,33 @@
+"""The entry point: pick the command, and turn known failures into one line and a status."""
+
+import os
+import sys
+from collections.abc import Sequence
+from importlib import import_module
+
+from hardiflow.errors import HardiflowError, UsageError
+
+COMMANDS = ("demo", "simulate", "gtv", "select", "segment", "compare", "validate")
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run a command. The status is 0 if all is done, 1 on a failure and 2 on bad usage."""
+    arguments = list(sys.argv[1:] if argv is None else argv)
+    # Our own thread pool does the parallel work, and BLAS's idle threads would spin against it.
+    os.environ["OPENBLAS_NUM_THREADS"] = os.environ["MKL_NUM_THREADS"] = "1"
+    command = "study"
+    # A dataset's folder may be called "demo".
+    if (
+        arguments
+        and arguments[0] in COMMANDS
+        and arguments[2:3] not in (["participant"], ["group"])
+    ):
+        command = arguments.pop(0)
+    try:
+        return import_module(f"hardiflow.cli.{command}").main(arguments)
+    except (HardiflowError, OSError) as error:
+        print(f"hardiflow: error: {' '.join(str(error).split())}", file=sys.stderr)
+        return 2 if isinstance(error, UsageError) else 1
+    except KeyboardInterrupt:
+        print("hardiflow: interrupted; the same command carries on from here", file=sys.stderr)
+        return 130

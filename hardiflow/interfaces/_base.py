@@ -1,0 +1,107 @@
+"""What every interface shares: a cache key that knows the code, threads, and a record."""
+
+from functools import cached_property
+from pathlib import Path
+from typing import Any, ClassVar
+
+import numpy as np
+from nipype.interfaces.base import (
+    BaseInterfaceInputSpec,
+    File,
+    SimpleInterface,
+    TraitedSpec,
+    isdefined,
+    traits,
+)
+from threadpoolctl import threadpool_limits
+
+from hardiflow._fingerprint import code_fingerprint
+from hardiflow.errors import InputError
+from hardiflow.interfaces._record import Record
+from hardiflow.io.images import load_mask, load_masked, open_image, same_grid, save_masked
+
+
+class MethodInputSpec(BaseInterfaceInputSpec):
+    num_threads = traits.Range(low=1, value=1, usedefault=True, nohash=True, desc="threads")
+    code_version = traits.Str(desc="fingerprint of the method's code; set for you")
+
+
+class MethodOutputSpec(TraitedSpec):
+    record = traits.Dict(desc="parameters used, QC figures, notes, warnings and methods text")
+
+
+class MaskedInputSpec(MethodInputSpec):
+    mask_file = File(exists=True, mandatory=True, desc="the voxels to work on")
+
+
+class DiffusionInputSpec(MaskedInputSpec):
+    dwi_file = File(exists=True, mandatory=True, desc="4D diffusion image")
+    gradients_file = File(exists=True, mandatory=True, desc="rows of x y z b, in world RAS")
+
+
+class MethodInterface(SimpleInterface):
+    """Subclasses name their ``method`` and write ``_compute``: load, call, save."""
+
+    input_spec: Any = MethodInputSpec
+    output_spec: Any = MethodOutputSpec
+    #: Its section of the config file, and its flag value if it has one.
+    method: ClassVar[str]
+    #: Its line in the terminal.
+    title: ClassVar[str]
+
+    def __init__(self, **inputs: Any) -> None:
+        super().__init__(**inputs)
+        self.inputs.code_version = code_fingerprint(type(self).__module__)
+
+    def _compute(self) -> None:
+        raise NotImplementedError
+
+    def _run_interface(self, runtime: Any) -> Any:
+        self._results: dict[str, Any] = {}
+        self._folder = Path(runtime.cwd)
+        self._record = Record(self.method)
+        with threadpool_limits(1):
+            self._compute()
+        self._results["record"] = self._record.as_dict()
+        return runtime
+
+    def _output(self, field: str, filename: str) -> Path:
+        """The path at which to write the file of an output field."""
+        path = self._folder / filename
+        self._results[field] = str(path)
+        return path
+
+    def _given(self, *names: str) -> dict[str, Any]:
+        """Those of these inputs that are set, so that a method's own defaults stand otherwise."""
+        values = {name: getattr(self.inputs, name) for name in names}
+        return {name: value for name, value in values.items() if isdefined(value)}
+
+
+class MaskedInterface(MethodInterface):
+    """An interface whose method works on the voxels of ``mask_file``, as rows of an array."""
+
+    def _run_interface(self, runtime: Any) -> Any:
+        try:
+            return super()._run_interface(runtime)
+        finally:
+            self.__dict__.pop("_mask", None)  # the next run may have another mask
+
+    @cached_property
+    def _mask(self) -> np.ndarray:
+        return load_mask(self.inputs.mask_file)
+
+    @property
+    def _affine(self) -> np.ndarray:
+        return open_image(self.inputs.mask_file).affine
+
+    def _load(self, path: str) -> np.ndarray:
+        """An image's masked voxels, as (V,) or (V, K)."""
+        if not same_grid(open_image(path), open_image(self.inputs.mask_file)):
+            raise InputError(f"{path}: not on the grid of the mask {self.inputs.mask_file}")
+        return load_masked(path, self._mask)
+
+    def _save(self, field: str, values: np.ndarray) -> Path:
+        """Write masked voxels as the image of an output field such as ``fa_file``."""
+        path = self._output(field, field.removesuffix("_file") + ".nii")
+        save_masked(path, values, self._mask, self._affine)
+        return path

@@ -1,0 +1,1 @@
+"""Files in and out, and every change of frame. Private."""

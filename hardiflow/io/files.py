@@ -1,0 +1,47 @@
+"""Writing files so that a partial one never bears its final name."""
+
+import hashlib
+import json
+import os
+import uuid
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+PARTIAL_PREFIX = ".partial-"
+
+AnyPath = str | os.PathLike[str]
+
+
+@contextmanager
+def atomic_path(path: AnyPath) -> Iterator[Path]:
+    """Yield a hidden path with the same ending, and rename it to ``path`` on success."""
+    final = Path(path)
+    final.parent.mkdir(parents=True, exist_ok=True)
+    partial = final.with_name(f"{PARTIAL_PREFIX}{uuid.uuid4().hex[:8]}-{final.name}")
+    try:
+        yield partial
+        partial.replace(final)
+    finally:
+        partial.unlink(missing_ok=True)
+
+
+def write_text(path: AnyPath, text: str) -> None:
+    """Write UTF-8 atomically, and leave a file that already says this untouched."""
+    content = text.encode("utf-8", "backslashreplace")
+    if Path(path).is_file() and Path(path).read_bytes() == content:
+        return
+    with atomic_path(path) as partial:
+        partial.write_bytes(content)
+
+
+def write_json(path: AnyPath, content: Any) -> None:
+    """Write strict JSON atomically."""
+    write_text(path, json.dumps(content, indent=2, ensure_ascii=False, allow_nan=False) + "\n")
+
+
+def checksum(path: AnyPath) -> str:
+    """The file's SHA-256."""
+    with open(path, "rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()

@@ -1,0 +1,45 @@
+"""What was found in the input folder: the files of each scan."""
+
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+
+@dataclass(frozen=True)
+class Series:
+    """One image, with its gradient files and its sidecar after inheritance.
+
+    ``world_table`` is a four-column ``.b`` file. A field map may have no gradient files at all.
+    """
+
+    image: Path
+    bval: Path | None = None
+    bvec: Path | None = None
+    world_table: Path | None = None
+    metadata: dict[str, Any] = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
+class Scan:
+    """What one graph processes: one series, or several that FSL corrects together.
+
+    ``name`` starts every output's name, as in ``sub-01_ses-a_acq-fast``. ``fieldmaps`` are the
+    ``fmap/*_epi`` images meant for it. ``problem`` says why it cannot be processed, so that a
+    broken sidecar or a missing table fails this scan alone.
+    """
+
+    participant: str
+    session: str | None
+    name: str
+    series: tuple[Series, ...]
+    fieldmaps: tuple[Series, ...] = ()
+    mask: Path | None = None
+    layout: str = "bids"
+    preprocessed: bool = False
+    problem: str | None = None
+
+    @property
+    def folder(self) -> Path:
+        """Where its derivatives go, under the output folder."""
+        session = f"ses-{self.session}" if self.session else ""
+        return Path(f"sub-{self.participant}", session, "dwi")

@@ -1,0 +1,1 @@
+"""The science, on plain arrays in world RAS millimetres. Public."""

@@ -1,0 +1,1 @@
+"""Orientation distributions and their peaks."""

@@ -1,0 +1,1 @@
+"""Masking, denoising and correction of the raw images."""

@@ -1,0 +1,135 @@
+"""The diffusion tensor, by iteratively reweighted least squares, and its maps."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from hardiflow.errors import InputError
+from hardiflow.methods._parallel import kernel, map_blocks
+from hardiflow.methods.gradients import GradientTable
+
+__all__ = ["TensorFit", "decompose_tensors", "fit_tensor"]
+
+_ROWS, _COLUMNS = (0, 1, 2, 0, 0, 1), (0, 1, 2, 1, 2, 2)
+_SIGNAL_FLOOR = 1e-4  # of the voxel's brightest volume; keeps the logarithm finite
+
+
+@dataclass(frozen=True, eq=False)
+class TensorFit:
+    """Tensors of V voxels, in the world frame and in mm2/s.
+
+    Attributes
+    ----------
+    elements : (V, 6) xx, yy, zz, xy, xz, yz, as in MRtrix3.
+    eigenvalues : (V, 3) largest first; negative ones are raised to zero.
+    eigenvectors : (V, 3, 3); ``eigenvectors[:, 0]`` is the principal axis.
+    """
+
+    elements: np.ndarray
+    eigenvalues: np.ndarray
+    eigenvectors: np.ndarray
+
+    @property
+    def v1(self) -> np.ndarray:
+        """(V, 3) principal axis."""
+        return self.eigenvectors[:, 0]
+
+    @property
+    def md(self) -> np.ndarray:
+        """Mean diffusivity."""
+        return self.eigenvalues.mean(axis=1)
+
+    @property
+    def ad(self) -> np.ndarray:
+        """Axial diffusivity."""
+        return self.eigenvalues[:, 0]
+
+    @property
+    def rd(self) -> np.ndarray:
+        """Radial diffusivity."""
+        return self.eigenvalues[:, 1:].mean(axis=1)
+
+    @property
+    def fa(self) -> np.ndarray:
+        """Fractional anisotropy, 0 to 1."""
+        size = np.linalg.norm(self.eigenvalues, axis=1)
+        return np.minimum(_ratio(4.5**0.5 * self.eigenvalues.std(axis=1), size), 1)
+
+    @property
+    def ra(self) -> np.ndarray:
+        """Relative anisotropy, 0 to the square root of 2."""
+        return _ratio(self.eigenvalues.std(axis=1), self.md)
+
+    @property
+    def vr(self) -> np.ndarray:
+        """Volume ratio: 1 for a sphere, 0 for a line or a plane."""
+        return _ratio(self.eigenvalues, self.md[:, None]).prod(axis=1)
+
+    @property
+    def dec(self) -> np.ndarray:
+        """(V, 3) colour FA: red is left-right, green front-back, blue up-down."""
+        return np.abs(self.v1) * self.fa[:, None]
+
+
+def fit_tensor(
+    signal: np.ndarray, table: GradientTable, *, reweightings: int = 2, threads: int = 1
+) -> TensorFit:
+    """Fit (V, N) signals, weighted first by the signal and then by the fit's own prediction."""
+    products = table.bvecs[:, _ROWS] * table.bvecs[:, _COLUMNS] * (1, 1, 1, 2, 2, 2)
+    design = np.column_stack([-1e-3 * table.bvals[:, None] * products, np.ones(len(table))])
+    if np.linalg.matrix_rank(design, tol=1e-4) < 7:
+        raise InputError("a tensor needs a b0 and six directions that do not share a plane or cone")
+    outer = (design[:, :, None] * design[:, None, :]).reshape(len(table), 49)
+    elements = np.empty((len(signal), 6), np.float32)
+
+    def fit_block(voxels: slice) -> None:
+        brightest = np.maximum(signal[voxels].max(axis=1, keepdims=True), 1e-30)
+        relative = np.maximum(signal[voxels] / brightest, _SIGNAL_FLOOR).astype(float)
+        logarithm, weights = np.log(relative), relative**2
+        for _ in range(reweightings + 1):
+            solution = (weights * logarithm) @ design
+            _solve_in_place((weights @ outer).reshape(-1, 7, 7), solution)
+            weights = np.exp(2 * np.clip(solution @ design.T, np.log(_SIGNAL_FLOOR), 1))
+        elements[voxels] = 1e-3 * solution[:, :6]
+
+    map_blocks(fit_block, len(signal), block=2048, threads=threads)
+    return decompose_tensors(elements, threads=threads)
+
+
+def decompose_tensors(elements: np.ndarray, *, threads: int = 1) -> TensorFit:
+    """Find the eigensystems of (V, 6) tensors given as xx, yy, zz, xy, xz, yz."""
+    values = np.empty((len(elements), 3), np.float32)
+    vectors = np.empty((len(elements), 3, 3), np.float32)
+
+    def decompose_block(voxels: slice) -> None:
+        matrices = np.empty((voxels.stop - voxels.start, 3, 3))
+        matrices[:, _ROWS, _COLUMNS] = matrices[:, _COLUMNS, _ROWS] = elements[voxels]
+        rising, columns = np.linalg.eigh(matrices)
+        values[voxels] = np.maximum(rising[:, ::-1], 0)
+        vectors[voxels] = columns.transpose(0, 2, 1)[:, ::-1]
+
+    map_blocks(decompose_block, len(elements), threads=threads)
+    return TensorFit(elements, values, vectors)
+
+
+def _ratio(above: np.ndarray, below: np.ndarray) -> np.ndarray:
+    return above / np.where(below > 0, below, np.float32(np.inf))
+
+
+@kernel
+def _solve_in_place(matrices: np.ndarray, sides: np.ndarray) -> None:
+    """Gaussian elimination; the matrices are positive definite, so it needs no pivoting."""
+    size = sides.shape[1]
+    for voxel in range(len(sides)):
+        matrix, side = matrices[voxel], sides[voxel]
+        for pivot in range(size):
+            matrix[pivot, pivot] = max(matrix[pivot, pivot], 1e-14)
+            for row in range(pivot + 1, size):
+                factor = matrix[pivot, row] / matrix[pivot, pivot]
+                side[row] -= factor * side[pivot]
+                for column in range(row, size):
+                    matrix[row, column] -= factor * matrix[pivot, column]
+        for row in range(size - 1, -1, -1):
+            for column in range(row + 1, size):
+                side[row] -= matrix[row, column] * side[column]
+            side[row] /= matrix[row, row]

@@ -1,0 +1,1 @@
+"""Streamline tracking and tract analysis."""

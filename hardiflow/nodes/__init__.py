@@ -1,0 +1,1 @@
+"""Cached, restartable nodes, and running a graph of them. Private."""

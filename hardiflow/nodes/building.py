@@ -1,0 +1,61 @@
+"""The pieces from which the ``init_*_wf`` factories build their graphs."""
+
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+from nipype.interfaces.base import traits
+from nipype.interfaces.utility import IdentityInterface, Merge
+from nipype.pipeline.engine import Node, Workflow
+
+from hardiflow.errors import UsageError
+from hardiflow.nodes.restartable import RestartableNode
+
+#: Interface inputs by method, as in the config file's ``[parameters.<method>]`` tables.
+Parameters = Mapping[str, Mapping[str, Any]]
+
+
+def method_node(
+    interface: Any,
+    *,
+    name: str | None = None,
+    threads: int = 1,
+    parameters: Parameters | None = None,
+    **inputs: Any,
+) -> Node:
+    """A node of this interface class. Inputs that are None stay unset, and ``parameters`` win."""
+    node = RestartableNode(
+        interface(), name=name or interface.method.replace("-", "_"), n_procs=threads
+    )
+    given = {key: value for key, value in inputs.items() if value is not None}
+    known = node.inputs.copyable_trait_names()
+    for key, value in (given | dict((parameters or {}).get(interface.method, {}))).items():
+        if key not in known:
+            options = sorted(set(known) - {"code_version", "num_threads"})
+            offered = ", ".join(n for n in options if not n.endswith(("_file", "_files")))
+            raise UsageError(f"{interface.method} has no parameter '{key}'; it has: {offered}")
+        try:
+            setattr(node.inputs, key, value)
+        except traits.TraitError as error:
+            expected = node.inputs.trait(key).full_info(node.inputs, key, value)
+            raise UsageError(f"{interface.method}.{key} = {value!r}: must be {expected}") from error
+    return node
+
+
+def port(name: str, fields: Iterable[str]) -> Node:
+    """A graph's ``inputnode`` or ``outputnode``."""
+    return Node(IdentityInterface(fields=list(fields)), name=name)
+
+
+def connect_matching(workflow: Workflow, source: Node, target: Node) -> None:
+    """Connect each output of ``source`` to the input of ``target`` that has its name."""
+    shared = set(source.outputs.copyable_trait_names()) & set(target.inputs.copyable_trait_names())
+    workflow.connect([(source, target, [(field, field) for field in sorted(shared)])])
+
+
+def collect_records(workflow: Workflow, nodes: Iterable[Node], outputnode: Node) -> None:
+    """Give ``outputnode.records`` the records of these nodes, in this order."""
+    sources = list(nodes)
+    merge = RestartableNode(Merge(len(sources)), name="records", run_without_submitting=True)
+    for position, node in enumerate(sources, start=1):
+        workflow.connect(node, "record", merge, f"in{position}")
+    workflow.connect(merge, "out", outputnode, "records")

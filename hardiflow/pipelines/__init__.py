@@ -1,0 +1,1 @@
+"""Nipype graphs and the study batch. The ``init_*_wf`` factories are public."""

@@ -1,0 +1,1 @@
+"""The papers' experiments, rerun beside their published figures. Private."""
