@@ -45,3 +45,12 @@ def checksum(path: AnyPath) -> str:
     """The file's SHA-256."""
     with open(path, "rb") as file:
         return hashlib.file_digest(file, "sha256").hexdigest()
+
+
+def stamp(path: AnyPath) -> str | None:
+    """Size and modification time, which tell cheaply that a file changed; None if it is gone."""
+    try:
+        status = os.stat(path)
+    except OSError:
+        return None
+    return f"{status.st_size}:{status.st_mtime_ns}"

@@ -1,0 +1,125 @@
+"""Everything that a run is told, in one frozen object."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from hardiflow.choices.orientation import FODFS
+from hardiflow.choices.signal import SIGNAL_FITS
+from hardiflow.choices.tracking import TRACKERS
+from hardiflow.errors import UsageError
+
+__all__ = ["Settings"]
+
+_ALLOWED: dict[str, tuple[str, ...]] = {
+    "input_type": ("auto", "bids", "qsiprep", "fsl"),
+    "preproc": ("auto", "fsl", "builtin", "none"),
+    "denoise": ("mppca", "none"),
+    "check_gradients": ("warn", "fix", "off"),
+    "signal_fit": tuple(SIGNAL_FITS),
+    "fodf": ("auto", *FODFS),
+    "tracker": (*TRACKERS, "none"),
+    "tract_format": ("tck", "trk", "trx"),
+    "executor": ("local", "slurm", "sge"),
+}
+_POSITIVE = (
+    *("smooth", "noise_sigma", "streamlines", "step", "angle", "max_length", "seed_grid"),
+    *("nprocs", "omp_nthreads", "mem"),
+)
+_NOT_NEGATIVE = ("b0_threshold", "momentum", "min_length", "stop_threshold", "random_seed")
+_HIGHEST_ORDER = 16
+
+
+@dataclass(frozen=True, kw_only=True)
+class Settings:
+    """One field per flag, under the flag's name; ``regularisation`` is ``--lambda``.
+
+    None leaves a value to be measured from the scan or the machine. ``mem`` is in GB.
+    ``parameters`` holds interface inputs by method, such as ``{"mppca": {"extent": 7}}``.
+    """
+
+    participant_label: tuple[str, ...] = ()
+    session_id: tuple[str, ...] = ()
+    bids_filter_file: Path | None = None
+
+    input_type: str = "auto"
+    mask: Path | None = None
+    shells: tuple[float, ...] = ()
+    b0_threshold: float | None = None
+
+    preproc: str = "auto"
+    denoise: str = "mppca"
+    unring: bool = False
+    smooth: float | None = None
+    check_gradients: str = "warn"
+    noise_sigma: float | None = None
+
+    sh_order: int = 8
+    regularisation: str | float = "gtv"
+    signal_fit: tuple[str, ...] = ("bayes-local",)
+
+    fodf: tuple[str, ...] = ("auto",)
+    tv: bool = False
+    response: Path | None = None
+
+    tracker: tuple[str, ...] = ("det",)
+    streamlines: int = 100_000
+    tract_format: str = "tck"
+    step: float | None = None
+    angle: float | None = None
+    momentum: float | None = None
+    min_length: float | None = None
+    max_length: float | None = None
+    stop_threshold: float | None = None
+    seeds: Path | None = None
+    seed_grid: int | None = None
+
+    random_seed: int = 0
+    parameters: Mapping[str, Mapping[str, Any]] = field(default_factory=dict)
+
+    nprocs: int | None = None
+    omp_nthreads: int | None = None
+    mem: float | None = None
+    work_dir: Path | None = None
+    use_plugin: str | None = None
+    executor: str = "local"
+    queue_options: str = ""
+    write_graph: bool = False
+    verbose: int = 0
+
+    def __post_init__(self) -> None:
+        for name, allowed in _ALLOWED.items():
+            value = getattr(self, name)
+            values = (value,) if isinstance(value, str) else tuple(dict.fromkeys(value))
+            if not values or not set(values) <= set(allowed):
+                self._refuse(name, f"choose from {', '.join(allowed)}")
+            if name in ("signal_fit", "fodf", "tracker"):
+                object.__setattr__(self, name, values)
+        for name in (*_POSITIVE, *_NOT_NEGATIVE):
+            value = getattr(self, name)
+            if value is not None and not 0 <= value < math.inf:
+                self._refuse(name, "must be finite and not negative")
+            if value == 0 and name in _POSITIVE:
+                self._refuse(name, "must be above zero")
+        if self.sh_order not in range(2, _HIGHEST_ORDER + 1, 2):
+            self._refuse("sh_order", f"must be even, from 2 to {_HIGHEST_ORDER}")
+        if self.regularisation not in ("gtv", "lcurve", "gcv") and (
+            isinstance(self.regularisation, str) or not 0 <= self.regularisation < math.inf
+        ):
+            self._refuse("regularisation", "give gtv, lcurve, gcv or a number from 0 up")
+        if "none" in self.tracker and len(self.tracker) > 1:
+            self._refuse("tracker", "none cannot stand beside another tracker")
+        if self.max_length is not None and (self.min_length or 0) > self.max_length:
+            self._refuse("min_length", "is above --max-length")
+
+    def _refuse(self, name: str, reason: str) -> None:
+        value = getattr(self, name)
+        shown = " ".join(map(str, value)) if isinstance(value, tuple) else value
+        raise UsageError(f"--{_key_of(name)} {shown}: {reason}")
+
+
+def _key_of(name: str) -> str:
+    """A field's name as a flag and as a key of the config file."""
+    return "lambda" if name == "regularisation" else name.replace("_", "-")
