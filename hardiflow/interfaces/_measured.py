@@ -1,0 +1,43 @@
+"""What the interfaces that work on S/S0 and its noise share."""
+
+from nipype.interfaces.base import File, isdefined, traits
+
+from hardiflow.errors import InputError
+from hardiflow.interfaces._base import DiffusionInputSpec, MaskedInterface
+from hardiflow.io.gradients import load_table
+from hardiflow.methods.signal.measurement import Measured, measure
+
+
+class MeasuredInputSpec(DiffusionInputSpec):
+    sigma_file = File(exists=True, mandatory=True, desc="thermal noise in each real channel")
+    noisy_dwi_file = File(exists=True, desc="dwi_file before denoising, if it was denoised")
+    residual_sigma_file = File(exists=True, desc="noise left after denoising")
+    seed = traits.Range(low=0, value=0, usedefault=True, desc="seed of the simulations")
+
+
+def sh_order_trait() -> traits.Enum:
+    return traits.Enum(8, [2, 4, 6, 8, 10, 12, 14, 16], usedefault=True, desc="even SH order")
+
+
+class MeasuredInterface(MaskedInterface):
+    """An interface whose method takes a `Measured`."""
+
+    def _measure(self, *, pool_s0: bool) -> Measured:
+        inputs = self.inputs
+        table, dwi = load_table(inputs.gradients_file), self._load(inputs.dwi_file)
+        if dwi.shape[1:] != (len(table),):
+            raise InputError(f"{inputs.dwi_file}: lacks the {len(table)} volumes of its table")
+        raw = residual = None
+        if isdefined(inputs.noisy_dwi_file) and inputs.noisy_dwi_file != inputs.dwi_file:
+            raw = self._load(inputs.noisy_dwi_file)
+            if isdefined(inputs.residual_sigma_file):
+                residual = self._load(inputs.residual_sigma_file)
+        return measure(
+            dwi,
+            table,
+            self._load(inputs.sigma_file),
+            raw=raw,
+            residual_sigma=residual,
+            pool_s0=pool_s0,
+            threads=inputs.num_threads,
+        )

@@ -1,0 +1,40 @@
+"""Bayesian regression with one prior for the whole scan (Neuman 2014, section 5.1.1)."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from hardiflow.methods.signal._gaussian import GaussianRegression, degree_variances
+from hardiflow.methods.signal.estimator import Estimator, ShellFit
+from hardiflow.methods.signal.measurement import Noise
+from hardiflow.methods.simulation.calibration import Calibration
+from hardiflow.methods.simulation.series import true_series
+
+__all__ = ["GlobalBayes"]
+
+
+@dataclass(frozen=True, eq=False)
+class GlobalBayes(Estimator):
+    """The posterior mean under a normal, rotation-invariant prior, without the Rician floor.
+
+    ``variances`` holds each shell's (K,) prior variances. K may exceed the number of directions.
+    """
+
+    variances: list[np.ndarray]
+    removes_floor = True
+
+    @classmethod
+    def train(
+        cls, calibration: Calibration, *, order: int = 8, library_size: int = 10_000, seed: int = 0
+    ) -> "GlobalBayes":
+        """Take the prior from ``library_size`` voxels of the simulator."""
+        tissue = calibration.draw(library_size, np.random.default_rng(seed)).tissue
+        table = calibration.table
+        series = (true_series(tissue, shell.bvalue, order) for shell in table.shells)
+        return cls(table, [degree_variances(library) for library in series])
+
+    def fit_shell(
+        self, shell: int, values: np.ndarray, bvecs: np.ndarray, noise: Noise
+    ) -> ShellFit:
+        regression = GaussianRegression(bvecs, self.variances[shell])
+        return regression.fit(values, noise.sigma, noise.residual)

@@ -1,0 +1,118 @@
+"""The simulator of one scan: its scheme, its noise and its tissue."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from hardiflow.methods.gradients import GradientTable
+from hardiflow.methods.signal.measurement import Measured, Noise
+from hardiflow.methods.simulation._population import (
+    match_population,
+    scheme_frame,
+    shell_features,
+)
+from hardiflow.methods.simulation.magnitude import magnitude_mean
+from hardiflow.methods.simulation.multitensor import Tissue, multi_tensor_signal
+from hardiflow.methods.simulation.noise import add_magnitude_noise
+from hardiflow.methods.simulation.tissue import randomly_rotated, select_tissue
+
+__all__ = ["Calibration", "Simulated", "calibrate", "compare_with_scan"]
+
+_FEATURES = ("mean", "order-2 RMS", "order-4 RMS")
+_DRAWS = 8000  # the size of the population
+
+
+@dataclass(frozen=True, eq=False)
+class Simulated:
+    """n simulated voxels, in units of S0.
+
+    Attributes
+    ----------
+    clean : (n, N) the noise-free signal.
+    noisy : (n, N) with as much noise as the scan has after denoising, if it was denoised.
+    raw : (n, N) with all of the scan's noise.
+    """
+
+    tissue: Tissue
+    clean: np.ndarray
+    noisy: np.ndarray
+    raw: np.ndarray
+    noise: Noise
+
+    @property
+    def sigma(self) -> np.ndarray:
+        """(n,) thermal noise in each real channel."""
+        return self.noise.sigma
+
+
+@dataclass(frozen=True, eq=False)
+class Calibration:
+    """A population of voxels, each with its own noise, measured with one gradient table."""
+
+    table: GradientTable
+    tissue: Tissue
+    noise: Noise
+
+    @classmethod
+    def from_tissue(cls, table: GradientTable, tissue: Tissue, *, snr: float) -> "Calibration":
+        """A simulator of the given tissue, under Rician noise of S0 / ``snr``."""
+        return cls(table, tissue, Noise.uniform(len(tissue.fractions), snr=snr))
+
+    @property
+    def snr(self) -> float:
+        """S0 / sigma in the median voxel, before denoising."""
+        return float(1 / np.median(self.noise.sigma))
+
+    def draw(self, n: int, rng: np.random.Generator) -> Simulated:
+        """Simulate ``n`` voxels of the population, each turned at random."""
+        voxels = rng.integers(len(self.noise.sigma), size=n)
+        tissue = randomly_rotated(
+            select_tissue(self.tissue, voxels), rng, frame=scheme_frame(self.table)
+        )
+        return self._simulate(tissue, self.noise[voxels], rng)
+
+    def observe(self, tissue: Tissue, rng: np.random.Generator) -> Simulated:
+        """Simulate other tissue under this population's noise."""
+        voxels = rng.integers(len(self.noise.sigma), size=len(tissue.fractions))
+        return self._simulate(tissue, self.noise[voxels], rng)
+
+    def _simulate(self, tissue: Tissue, noise: Noise, rng: np.random.Generator) -> Simulated:
+        clean, sigma = multi_tensor_signal(tissue, self.table), noise.sigma[:, None]
+        mean = magnitude_mean(clean, sigma)
+        deviation = (add_magnitude_noise(clean, sigma, rng) - mean) / sigma
+        noisy, raw = (mean + deviation * sd[:, None] for sd in (noise.residual, noise.scatter))
+        return Simulated(tissue, clean, noisy, raw, noise)
+
+
+def calibrate(measured: Measured, *, voxels: int = 2000, seed: int = 0) -> Calibration:
+    """Match a population of multi-tensor voxels to a sample of ``voxels`` of the scan's.
+
+    With the scan's noise added, the population has the scan's joint distribution of noise level
+    and of each shell's mean and order-2 and order-4 amplitudes.
+    """
+    sample = measured.sample(voxels)
+    picks = int(np.clip(_DRAWS // len(sample), 1, 64))
+    tissue, sources = match_population(sample, np.random.default_rng(seed), picks=picks)
+    return Calibration(measured.table, tissue, sample.noise[sources])
+
+
+def compare_with_scan(
+    calibration: Calibration, measured: Measured, *, seed: int = 0
+) -> dict[str, dict[str, np.ndarray]]:
+    """The ``Quantiles`` of each matched feature, as ``Measured`` and as ``Simulated``."""
+    quantiles = np.linspace(0.05, 0.95, 19)
+    sample = measured.sample(4000).raw
+    simulated = calibration.draw(4000, np.random.default_rng(seed)).raw
+    comparison = {}
+    for shell in calibration.table.shells:
+        real, drawn = (
+            np.quantile(shell_features(signal[:, shell.volumes], shell), quantiles, axis=0).T
+            for signal in (sample, simulated)
+        )
+        for name, ours, theirs in zip(_FEATURES, real, drawn, strict=True):
+            comparison[f"b={shell.bvalue:.0f} {name}"] = {
+                "Quantiles": quantiles,
+                "Measured": ours,
+                "Simulated": theirs,
+            }
+    return comparison
