@@ -13,6 +13,7 @@ def _needs_shell(table: "GradientTable") -> str | None:
 
 
 SIGNAL_FITS = table_of(
+    Choice("bayes-local", "Bayes, a prior per voxel", "bayes_local:FitLocalBayes", _needs_shell),
     Choice("bayes-global", "Bayes, one prior", "bayes_global:FitGlobalBayes", _needs_shell),
     Choice("tikhonov", "Laplace-Beltrami penalty", "tikhonov:FitTikhonov", _needs_shell),
     Choice("ols", "least squares", "tikhonov:FitLeastSquares", _needs_shell),

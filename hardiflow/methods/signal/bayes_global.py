@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hardiflow.methods.signal._gaussian import GaussianRegression, degree_variances
+from hardiflow.methods.signal._gaussian import InvariantPrior, InvariantRegression
 from hardiflow.methods.signal.estimator import Estimator, ShellFit
 from hardiflow.methods.signal.measurement import Noise
 from hardiflow.methods.simulation.calibration import Calibration
@@ -20,21 +20,27 @@ class GlobalBayes(Estimator):
     ``variances`` holds each shell's (K,) prior variances. K may exceed the number of directions.
     """
 
-    variances: list[np.ndarray]
+    priors: list[InvariantPrior]
     removes_floor = True
 
     @classmethod
     def train(
-        cls, calibration: Calibration, *, order: int = 8, library_size: int = 10_000, seed: int = 0
+        cls,
+        calibration: Calibration,
+        *,
+        order: int = 8,
+        library_size: int = 10_000,
+        members: int = 6,
+        seed: int = 0,
     ) -> "GlobalBayes":
         """Take the prior from ``library_size`` voxels of the simulator."""
         tissue = calibration.draw(library_size, np.random.default_rng(seed)).tissue
         table = calibration.table
         series = (true_series(tissue, shell.bvalue, order) for shell in table.shells)
-        return cls(table, [degree_variances(library) for library in series])
+        return cls(table, [InvariantPrior.from_library(library, members) for library in series])
 
     def fit_shell(
         self, shell: int, values: np.ndarray, bvecs: np.ndarray, noise: Noise
     ) -> ShellFit:
-        regression = GaussianRegression(bvecs, self.variances[shell])
+        regression = InvariantRegression(bvecs, self.priors[shell])
         return regression.fit(values, noise.sigma, noise.residual)

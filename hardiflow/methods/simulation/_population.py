@@ -141,7 +141,7 @@ class _Features:
     def __init__(self, shell: Shell) -> None:
         self.volumes = shell.volumes
         basis = sh_basis(shell.bvecs, 4)
-        ridge = (1e-5 if shell.n_directions >= 20 else 1e-3) * np.diag(laplace_beltrami(4))
+        ridge = 1e-3 * np.diag(laplace_beltrami(4))
         fit = np.linalg.solve(basis.T @ basis + ridge, basis.T).T / np.sqrt(4 * np.pi)
         self.fit = fit.astype(np.float32)
         self.by_degree = (degrees(4)[:, None] == (0, 2, 4)).astype(np.float32)

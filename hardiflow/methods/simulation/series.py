@@ -9,7 +9,7 @@ __all__ = ["true_series"]
 
 
 def true_series(tissue: Tissue, bvalue: float, order: int) -> np.ndarray:
-    """The (V, K) float32 series of the noise-free S/S0 at one b-value, by the Funk-Hecke theorem."""
+    """The (V, K) float32 series of noise-free S/S0 at one b-value, by the Funk-Hecke theorem."""
     nodes, weights = (half[16:] for half in np.polynomial.legendre.leggauss(32))
     legendre = np.polynomial.legendre.legvander(nodes, order)[:, degrees(order)]
     transform = (4 * np.pi * weights[:, None] * legendre).astype(np.float32)

@@ -1,0 +1,79 @@
+"""Turning each voxel's SH series to a pose that depends only on its shape, and back."""
+
+from functools import cache
+
+import numpy as np
+
+from hardiflow.methods.signal.tensor import decompose_tensors
+from hardiflow.methods.sphere.directions import hemisphere
+from hardiflow.methods.sphere.harmonics import degrees, order_of, sh_basis
+
+_XY, _XZ = 8, 11  # the degree-4 terms with m = -2 and m = 1
+
+
+class CanonicalFrames:
+    """The frames of (V, K) series of order 4 or more.
+
+    The order-2 part is least along z, as along a fibre, and greatest along y. Of the four frames
+    that leaves, the one is taken in which two terms of degree 4 are positive.
+    """
+
+    def __init__(self, series: np.ndarray) -> None:
+        x, y, z = decompose_tensors(series[:, 1:6] @ _to_tensor()).eigenvectors[:, 2].T
+        self._angles = [np.arctan2(y, x), np.arctan2(np.hypot(x, y), z)]
+        tilted = _tilt(_spin(series[:, :15], self._angles[0]), self._angles[1])
+        self._angles.append(np.arctan2(-tilted[:, 1], -tilted[:, 5]) / 2)
+        turned = _spin(tilted, self._angles[2])
+        self._flips = 2 * (turned[:, _XY] < 0) + (turned[:, _XZ] < 0)
+
+    def enter(self, series: np.ndarray) -> np.ndarray:
+        """World series as seen from the frames."""
+        azimuth, polar, roll = self._angles
+        return _spin(_tilt(_spin(series, azimuth), polar), roll) * self._signs(series)
+
+    def leave(self, series: np.ndarray) -> np.ndarray:
+        """The inverse of `enter`."""
+        azimuth, polar, roll = self._angles
+        return _spin(_tilt(_spin(series * self._signs(series), -roll), -polar), -azimuth)
+
+    def _signs(self, series: np.ndarray) -> np.ndarray:
+        m = _azimuthal(order_of(series.shape[1]))
+        mirror_y, mirror_z = np.where(m < 0, -1, 1), np.where(m % 2, -1, 1)
+        signs = np.array([mirror_y**0, mirror_z, mirror_y, mirror_y * mirror_z], np.float32)
+        return signs[self._flips]
+
+
+def _spin(series: np.ndarray, angles: np.ndarray) -> np.ndarray:
+    """The series in a frame turned about z."""
+    m = _azimuthal(order_of(series.shape[1]))
+    phases = angles[:, None] * m.astype(np.float32)
+    partners = np.take(series, np.arange(len(m)) - 2 * m, axis=1)
+    return series * np.cos(phases) + partners * np.sin(phases)
+
+
+def _tilt(series: np.ndarray, angles: np.ndarray) -> np.ndarray:
+    """The series in a frame turned about y."""
+    cycle = _cycle_axes(order_of(series.shape[1]))
+    return _spin(series @ cycle, angles) @ cycle.T
+
+
+@cache
+def _azimuthal(order: int) -> np.ndarray:
+    degree = degrees(order)
+    return np.arange(len(degree)) - degree * (degree + 1) // 2
+
+
+@cache
+def _cycle_axes(order: int) -> np.ndarray:
+    """Takes series to the frame whose axes are the old z, x and y."""
+    directions = hemisphere(500)
+    old, new = sh_basis(directions, order), sh_basis(directions[:, [2, 0, 1]], order)
+    return np.linalg.lstsq(new, old)[0].T.round(12).astype(np.float32)
+
+
+@cache
+def _to_tensor() -> np.ndarray:
+    """Takes the five terms of degree 2 to xx, yy, zz, xy, xz, yz of their quadratic form."""
+    x, y, z = hemisphere(20).T
+    products = np.column_stack([x * x, y * y, z * z, 2 * x * y, 2 * x * z, 2 * y * z])
+    return np.linalg.lstsq(products, sh_basis(hemisphere(20), 2)[:, 1:])[0].T.astype(np.float32)
