@@ -1,0 +1,160 @@
+"""Small text files as people save them: any encoding, line end, separator and decimal mark."""
+
+import codecs
+import json
+import os
+import re
+import unicodedata
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from hardiflow.errors import InputError
+from hardiflow.io.files import AnyPath
+
+MAX_TEXT_BYTES = 8 * 2**20
+
+# The little-endian mark of UTF-32 starts with that of UTF-16, so it comes first.
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+_NUMBER = re.compile(r"[+-]?((\d+\.?\d*|\.\d+)(e[+-]?\d+)?|nan|inf|infinity)", re.I | re.A)
+_MISSING = {"na", "n/a", "-nan(ind)"}
+_TYPOGRAPHY = str.maketrans({"\u2212": "-", "\u2013": "-", "\u200b": "", "\ufeff": ""})
+_JSON_STRING = r'("(?:[^"\\]|\\.)*+")'
+
+
+def require_file(path: AnyPath) -> None:
+    """Say why a path is no readable file, and name a link's missing target."""
+    if os.path.islink(path) and not os.path.exists(path):
+        raise InputError(
+            f"{path}: a broken link to {os.readlink(path)}; "
+            "in a DataLad dataset, fetch it with 'datalad get'"
+        )
+    if not os.path.isfile(path):
+        raise InputError(f"{path}: {'not a file' if os.path.exists(path) else 'no such file'}")
+    if not os.access(path, os.R_OK):
+        raise InputError(f"{path}: no permission to read it")
+    size = os.path.getsize(path)
+    if size == 0:
+        raise InputError(f"{path}: the file is empty")
+    if size < 1024 and Path(path).read_bytes().startswith((b"/annex/", b"version https://git-lfs")):
+        raise InputError(
+            f"{path}: only a pointer to the data; fetch them with 'datalad get' or 'git lfs pull'"
+        )
+
+
+def read_text(path: AnyPath) -> str:
+    """Decode UTF-8, UTF-16, UTF-32 or else Windows-1252, with every line ending in ``\\n``."""
+    if os.path.isfile(path) and os.path.getsize(path) == 0:
+        return ""
+    require_file(path)
+    try:
+        with open(path, "rb") as file:
+            content = file.read(MAX_TEXT_BYTES + 1)
+        if len(content) > MAX_TEXT_BYTES:
+            raise InputError(f"{path}: larger than the limit of {MAX_TEXT_BYTES >> 20} MB for text")
+        text = _decode(content).lstrip("\ufeff").rstrip("\0\x1a")
+    except (OSError, UnicodeError) as error:
+        raise InputError(f"{path}: cannot be read as text: {error}") from error
+    if "\0" in text or text.startswith("{\\rtf"):
+        raise InputError(f"{path}: not plain text; save it again as plain text")
+    return re.sub("\r*\n|\r", "\n", text)
+
+
+def read_json(path: AnyPath) -> dict[str, Any]:
+    """A JSON object. Comments and trailing commas, left by editing by hand, are passed over."""
+    text = read_text(path)
+    for stray in (r"//[^\n]*|/\*.*?(?:\*/|\Z)|\xa0", r",(?=\s*+[]}])"):
+        text = re.sub(f"{_JSON_STRING}|{stray}", _blank_unless_string, text, flags=re.S)
+    try:
+        content = json.loads(text, strict=False) if text.strip() else {}
+    except (ValueError, RecursionError) as error:
+        raise InputError(f"{path}: not valid JSON: {error}") from error
+    if not isinstance(content, dict):
+        raise InputError(f"{path}: must hold one JSON object, in braces")
+    return content
+
+
+def read_numbers(path: AnyPath) -> np.ndarray:
+    """A table of numbers as a 2D array. Comments, blank lines and a heading are passed over."""
+    rows: list[list[str]] = []
+    for number, words in _split_words(read_text(path)):
+        strange = [word for word in words if not _NUMBER.fullmatch(word)]
+        if strange and not rows and 2 * len(strange) >= len(words) and words[0][0].isalpha():
+            continue
+        if strange:
+            raise InputError(f"{path}: line {number}: {strange[0][:20]!r} is not a number")
+        if rows and len(words) != len(rows[0]):
+            raise InputError(
+                f"{path}: line {number} has {len(words)} numbers and the lines above have "
+                f"{len(rows[0])}; the file may be cut off"
+            )
+        rows.append(words)
+    if not rows:
+        raise InputError(f"{path}: the file holds no numbers")
+    _refuse_thousands(path, [word for row in rows for word in row])
+    return np.array(rows, float)
+
+
+def _decode(content: bytes) -> str:
+    for mark, encoding in _MARKS:
+        if content.startswith(mark):
+            return content.decode(encoding)
+    # Without a mark, UTF-16 shows by the zero in every other byte of its ASCII characters.
+    even, odd = content[0:200:2], content[1:200:2]
+    for high, low, encoding in ((odd, even, "utf-16-le"), (even, odd, "utf-16-be")):
+        if 2 * high.count(0) > len(high) and 0 not in low:
+            return content.decode(encoding)
+    try:
+        return content.decode("utf-8")
+    except UnicodeDecodeError:
+        return content.removeprefix(codecs.BOM_UTF8).decode("cp1252", "replace")
+
+
+def _blank_unless_string(match: re.Match[str]) -> str:
+    """Blanks keep the line and column of a later error true."""
+    return match[1] or re.sub(".", " ", match[0])
+
+
+def _split_words(text: str) -> list[tuple[int, list[str]]]:
+    """The number of each line that is not empty, and its words with decimal points."""
+    text = unicodedata.normalize("NFKC", text).translate(_TYPOGRAPHY)
+    text = re.sub(r'(?m)(#|//|^ *%|^"?sep=).*', "", text)
+    text = re.sub(r'"([+-]?\d+),(\d+(?:[eE][+-]?\d+)?)"', r"\1.\2", text)
+    text = re.sub(r"[\"'\[\]]", " ", text)
+    if _has_decimal_commas(text):
+        text = re.sub(r",(?=\d)", ".", text)
+    lines = (re.findall(r"[^\s,;|]+", line) for line in text.split("\n"))
+    return [
+        (number, ["nan" if word.lower() in _MISSING else word for word in words])
+        for number, words in enumerate(lines, start=1)
+        if words
+    ]
+
+
+def _has_decimal_commas(text: str) -> bool:
+    """Commas are decimal marks when no field, cut at the other separators, has two or a point."""
+    fields = [f for f in re.findall(r"[^\s;|]+", text) if re.match(r"[+-]?[\d,.]", f)]
+    marked = [field for field in fields if "," in field]
+    return len(fields) > 1 and all(
+        re.fullmatch(r"[+-]?\d*,\d+([eE][+-]?\d+)?", field) for field in marked
+    )
+
+
+def _refuse_thousands(path: AnyPath, words: list[str]) -> None:
+    """Read as a decimal, the 1,200 of ``0 700 1,200`` would silently become a b0."""
+    marked = [word for word in words if "." in word]
+    if (
+        len(marked) >= 6
+        and all(re.fullmatch(r"[1-9]\d?\.\d\d[05]", word) for word in marked)
+        and all(len(word) <= 3 for word in words if "." not in word)
+    ):
+        raise InputError(
+            f"{path}: {marked[0]} may mean {marked[0].replace('.', '')} or {float(marked[0]):g}; "
+            "write the numbers without a thousands separator"
+        )
