@@ -1,0 +1,117 @@
+"""How well estimated peaks and signals agree with a ground truth."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import permutations
+
+import numpy as np
+
+from hardiflow.errors import InputError
+
+__all__ = ["PeakScores", "psnr", "score_at_best_threshold", "score_peaks"]
+
+
+@dataclass(frozen=True)
+class PeakScores:
+    """The measures of Canales-Rodríguez et al. (2015), as means over voxels.
+
+    Attributes
+    ----------
+    success_rate : share (0 to 1) of voxels with the right number of peaks, each close enough to
+        a fibre of its own.
+    angular_error : degrees from each fibre to its nearest peak; 90 in a voxel without peaks.
+    n_plus, n_minus : how many peaks a voxel has too many, and too few.
+    fraction_error : difference between a fibre's share of the voxel's fibres and its nearest
+        peak's share of the summed amplitudes.
+    threshold : the relative threshold at which the peaks were counted.
+    """
+
+    success_rate: float
+    angular_error: float
+    n_plus: float
+    n_minus: float
+    fraction_error: float
+    threshold: float
+
+
+def score_peaks(
+    peaks: np.ndarray,
+    directions: np.ndarray,
+    fractions: np.ndarray,
+    *,
+    threshold: float = 0.0,
+    tolerance: float = 20.0,
+) -> PeakScores:
+    """Score (V, P, 3) peaks, scaled by amplitude, against known fibres.
+
+    Parameters
+    ----------
+    directions, fractions : (V, F, 3) unit axes and (V, F) fractions, zero for an absent fibre.
+    threshold : peaks under this share of their voxel's highest do not count.
+    tolerance : degrees within which a peak finds a fibre; at 90 only the count decides success.
+    """
+    if not len(peaks) or len(peaks) != len(fractions):
+        raise InputError(f"{len(peaks)} voxels of peaks cannot be scored on {len(fractions)}")
+    peaks = np.nan_to_num(np.asarray(peaks, float).reshape(len(peaks), -1, 3))
+    heights = np.linalg.norm(peaks, axis=2)
+    counted = (heights > 0) & (heights >= threshold * heights.max(axis=1, keepdims=True))
+    present = fractions > 0
+    cosines = np.abs(directions @ peaks.transpose(0, 2, 1)) / np.where(counted, heights, 1)[:, None]
+    cosines = np.where(counted[:, None], np.minimum(cosines, 1), -1)
+    excess = counted.sum(axis=1) - present.sum(axis=1)
+    close = (cosines >= np.cos(np.radians(tolerance)) - 1e-12) | ~present[..., None]
+
+    shares = np.take_along_axis(_shares(heights * counted), cosines.argmax(axis=2), axis=1)
+    angles = np.degrees(np.arccos(np.maximum(cosines.max(axis=2), 0)))
+    return PeakScores(
+        success_rate=float(np.mean((excess == 0) & _has_matching(close))),
+        angular_error=_mean_over_fibres(angles, present),
+        n_plus=float(np.maximum(excess, 0).mean()),
+        n_minus=float(np.maximum(-excess, 0).mean()),
+        fraction_error=_mean_over_fibres(np.abs(shares - _shares(fractions)), present),
+        threshold=threshold,
+    )
+
+
+def score_at_best_threshold(
+    peaks: np.ndarray,
+    directions: np.ndarray,
+    fractions: np.ndarray,
+    *,
+    thresholds: Sequence[float] = (0.1, 0.2, 0.3, 0.4),
+    tolerance: float = 20.0,
+) -> PeakScores:
+    """`score_peaks` at whichever of the relative ``thresholds`` has the highest success rate."""
+    scores = (
+        score_peaks(peaks, directions, fractions, threshold=threshold, tolerance=tolerance)
+        for threshold in thresholds
+    )
+    return max(scores, key=lambda score: score.success_rate)
+
+
+def psnr(estimate: np.ndarray, truth: np.ndarray, *, peak: float = 1.0) -> float:
+    """The peak signal-to-noise ratio in dB, for values whose highest possible one is ``peak``."""
+    error = np.mean((np.asarray(estimate, float) - truth) ** 2)
+    return float(10 * np.log10(peak**2 / error)) if error else np.inf
+
+
+def _has_matching(close: np.ndarray) -> np.ndarray:
+    """(V,) whether each of F fibres can have its own peak, given (V, F, P) allowed pairs."""
+    _, fibres, peaks = close.shape
+    # An absent fibre is close to everything, so spare columns serve only those.
+    spare = np.repeat(close.all(axis=2, keepdims=True), max(fibres - peaks, 0), axis=2)
+    close = np.concatenate([close, spare], axis=2)
+    choices = np.array(list(permutations(range(close.shape[2]), fibres)))
+    return close[:, np.arange(fibres), choices].all(axis=2).any(axis=1)
+
+
+def _shares(values: np.ndarray) -> np.ndarray:
+    total = values.sum(axis=1, keepdims=True)
+    return values / np.where(total > 0, total, 1)
+
+
+def _mean_over_fibres(values: np.ndarray, present: np.ndarray) -> float:
+    """The mean over the voxels that have fibres of the mean over their fibres."""
+    counts = present.sum(axis=1)
+    means = np.sum(values * present, axis=1)[counts > 0] / counts[counts > 0]
+    return float(means.mean()) if len(means) else 0.0
