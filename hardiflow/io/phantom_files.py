@@ -1,0 +1,131 @@
+"""Reading a phantom's geometry file, and the table of its true bundles."""
+
+import csv
+import json
+from typing import Any
+
+import numpy as np
+
+from hardiflow.errors import InputError
+from hardiflow.io.files import AnyPath
+from hardiflow.io.text import read_text
+from hardiflow.methods.simulation.phantom_geometry import Ball, Geometry, spline_bundle
+
+_COLUMNS = ("bundle", "end_a", "end_b")
+
+
+def load_geometry(path: AnyPath) -> Geometry:
+    """Read the JSON format of Phantomas, in which the ISBI 2013 challenge's phantom is given."""
+    text = read_text(path)
+    try:
+        return _geometry(json.loads(text, object_pairs_hook=_without_repeats))
+    except json.JSONDecodeError as error:
+        raise InputError(f"{path}: not valid JSON: {error}") from error
+    except (ValueError, TypeError) as error:
+        raise InputError(f"{path}: {error}") from error
+
+
+def load_bundles(path: AnyPath) -> dict[str, tuple[int, int]]:
+    """Read a table with the columns bundle, end_a and end_b: the labels that each bundle joins."""
+    lines = read_text(path).splitlines()
+    for delimiter in "\t,; ":
+        rows = [[cell.strip() for cell in row] for row in _split(lines, delimiter)]
+        for start, row in enumerate(rows):
+            header = [cell.lower().replace(" ", "_") for cell in row]
+            if set(_COLUMNS) <= set(header):
+                return _bundles(path, rows, start, [header.index(name) for name in _COLUMNS])
+    raise InputError(f"{path}: no header line names the columns {', '.join(_COLUMNS)}")
+
+
+def _split(lines: list[str], delimiter: str) -> list[list[str]]:
+    # Line by line, so that a stray quotation mark cannot swallow the rows after it.
+    return [
+        next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), []) for line in lines
+    ]
+
+
+def _bundles(
+    path: AnyPath, rows: list[list[str]], header: int, columns: list[int]
+) -> dict[str, tuple[int, int]]:
+    bundles = {}
+    for number, row in enumerate(rows[header + 1 :], header + 2):
+        if not any(row) or row[0].startswith("#") or row == rows[header]:
+            continue
+        try:
+            name, first, second = (row[column] for column in columns)
+            pair = (_label(first), _label(second))
+        except (IndexError, ValueError) as error:
+            raise InputError(
+                f"{path}: line {number} needs a name and two whole labels above zero"
+            ) from error
+        if name in bundles:
+            raise InputError(f"{path}: line {number} repeats the bundle {name}")
+        bundles[name] = pair
+    if not bundles:
+        raise InputError(f"{path}: it lists no bundle")
+    return bundles
+
+
+def _label(cell: str) -> int:
+    value = float(cell.replace(",", "."))
+    if not value.is_integer() or value <= 0:
+        raise ValueError(cell)
+    return int(value)
+
+
+def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+    """JSON keeps only the last of two equal keys, which would lose a bundle without a word."""
+    names = [name for name, _ in pairs]
+    if repeated := [name for name in names if names.count(name) > 1]:
+        raise ValueError(f"{repeated[0]} is given twice")
+    return dict(pairs)
+
+
+def _geometry(content: Any) -> Geometry:
+    fibres = _section(content, "fiber_geometries")
+    if not fibres:
+        raise ValueError("it has no fiber_geometries")
+    bundles = []
+    for name, fibre in fibres.items():
+        points = _numbers(fibre, name, "control_points")
+        if points.size % 3:
+            raise ValueError(f"{name}: its {points.size} control_points are not x, y, z triples")
+        tangents = str(fibre.get("tangents", "symmetric")).strip().lower()
+        radius = _number(fibre, name, "radius")
+        bundles.append(spline_bundle(name, points.reshape(-1, 3), radius, tangents=tangents))
+    fluid = tuple(
+        Ball(
+            tuple(_numbers(region, name, "center").ravel()),
+            _number(region, name, "radius"),
+            _number({"volume_fraction": 1} | region, name, "volume_fraction"),
+        )
+        for name, region in _section(content, "isotropic_regions").items()
+    )
+    # Bundles end on the surface. Taking the median keeps the order of the bundles out of it.
+    radius = float(np.median([np.linalg.norm(b.centre[[0, -1]], axis=1) for b in bundles]))
+    if content.get("phantom_radius") is not None:
+        radius = _number(content, "the phantom", "phantom_radius")
+    return Geometry(tuple(bundles), (radius, radius, radius), fluid=fluid)
+
+
+def _section(content: Any, key: str) -> dict[str, dict[str, Any]]:
+    section = (content.get(key) or {}) if isinstance(content, dict) else {}
+    if not isinstance(section, dict) or not all(isinstance(v, dict) for v in section.values()):
+        raise ValueError(f"{key} must hold one object for each name")
+    return section
+
+
+def _numbers(item: dict[str, Any], name: str, key: str) -> np.ndarray:
+    if item.get(key) is None:
+        raise ValueError(f"{name} has no {key}")
+    try:
+        return np.array(item[key], float)
+    except (ValueError, TypeError) as error:
+        raise ValueError(f"{name}: its {key} must be given in numbers") from error
+
+
+def _number(item: dict[str, Any], name: str, key: str) -> float:
+    values = _numbers(item, name, key)
+    if values.size != 1:
+        raise ValueError(f"{name}: its {key} must be one number")
+    return values.item()
