@@ -1,5 +1,11 @@
 """Values of ``--tracker``."""
 
-from hardiflow.choices.row import table_of
+from hardiflow.choices.row import Choice, table_of
 
-TRACKERS = table_of()
+TRACKERS = table_of(
+    Choice("det", "maxima of the interpolated FOD", "fod_tracking:TrackDeterministic"),
+    Choice("prob", "samples of the interpolated FOD", "fod_tracking:TrackProbabilistic"),
+    Choice("fact", "peaks of the nearest voxel", "fod_tracking:TrackFact"),
+    Choice("tensor", "the tensor's principal axis", "tensor_tracking:TrackTensor"),
+    Choice("tensor-prob", "a cone around that axis", "tensor_tracking:TrackTensorProbabilistic"),
+)

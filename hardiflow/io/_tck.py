@@ -1,0 +1,60 @@
+"""MRtrix3's TCK: a text header, then points in world mm with a row of NaN after each streamline."""
+
+from collections.abc import Iterable, Iterator
+from typing import BinaryIO
+
+import numpy as np
+
+from hardiflow.methods.tracking.streamlines import Streamlines
+
+_MAGIC = b"mrtrix tracks"
+_TYPES = {"Float32LE": "<f4", "Float32BE": ">f4", "Float64LE": "<f8", "Float64BE": ">f8"}
+_HEADER_BYTES = 128
+_ROWS_PER_READ = 1 << 17
+
+
+def write(file: BinaryIO, batches: Iterable[Streamlines]) -> int:
+    file.seek(_HEADER_BYTES)
+    count = 0
+    for batch in batches:
+        # Whole rows as single items insert several times faster than rows of three.
+        rows = np.ascontiguousarray(batch.points, "<f4").view("V12").ravel()
+        gap = np.full(3, np.nan, "<f4").view("V12")
+        file.write(np.insert(rows, np.cumsum(batch.counts), gap).tobytes())
+        count += len(batch)
+    file.write(np.full(3, np.inf, "<f4").tobytes())
+    file.seek(0)
+    fields = f"\ndatatype: Float32LE\ncount: {count}\nfile: . {_HEADER_BYTES}\nEND\n"
+    file.write(_MAGIC + fields.encode())
+    return count
+
+
+def read(file: BinaryIO) -> Iterator[Streamlines]:
+    fields = _read_header(file)
+    dtype = np.dtype(_TYPES[fields["datatype"]])
+    file.seek(int(fields["file"].split()[1]))
+    rest, finished, count = np.empty((0, 3), np.float32), False, 0
+    while not finished and (chunk := file.read(3 * dtype.itemsize * _ROWS_PER_READ)):
+        rows = np.concatenate([rest, np.frombuffer(chunk, dtype).reshape(-1, 3)], dtype=np.float32)
+        if finished := np.isinf(rows[:, 0]).any():
+            rows = rows[: np.isinf(rows[:, 0]).argmax() + 1]
+        is_point = np.isfinite(rows[:, 0])
+        gaps = np.flatnonzero(~is_point)
+        used = gaps[-1] + 1 if len(gaps) else 0
+        counts, rest = np.diff(gaps, prepend=-1) - 1, rows[used:]
+        count += len(gaps)
+        yield Streamlines(rows[:used].compress(is_point[:used], axis=0), counts[counts > 0])
+    if not finished and (len(rest) or count != int(fields.get("count", -1))):
+        raise EOFError("it ends before its last streamline")
+
+
+def _read_header(file: BinaryIO) -> dict[str, str]:
+    if not file.readline(256).startswith(_MAGIC):
+        raise ValueError("it does not begin as a TCK file does")
+    fields = {}
+    for line in file:
+        if line.strip() == b"END":
+            return fields
+        key, _, value = line.decode("latin-1").partition(":")
+        fields[key.strip()] = value.strip()
+    raise EOFError("its header has no end")

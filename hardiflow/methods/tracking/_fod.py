@@ -1,0 +1,113 @@
+"""FODs made ready for tracking, and their amplitudes and maxima inside kernels."""
+
+import math
+from functools import cache
+from typing import NamedTuple
+
+import numpy as np
+
+from hardiflow.errors import InputError
+from hardiflow.methods._parallel import kernel, map_blocks
+from hardiflow.methods.sphere.directions import hemisphere
+from hardiflow.methods.sphere.harmonics import order_of, sh_basis
+from hardiflow.methods.tracking._polynomial import contract, monomials
+from hardiflow.methods.tracking._vectors import (
+    Vector,
+    across,
+    dot,
+    inner,
+    moved,
+    row_of,
+    times,
+    unit,
+)
+
+#: The least and the most that the stop threshold can be, as shares of a typical fibre's amplitude.
+THRESHOLD_RANGE = (0.12, 0.3)
+_FLOOR_DIRECTIONS = 100
+_NEWTON_STEPS = 10
+_CONVERGED = 0.15  # of the longest step; the error that is left is of the third order in it
+
+
+class FodField(NamedTuple):
+    """(V, K) tensors, the tuple that tells their order, and the exponent to sample them with."""
+
+    values: np.ndarray
+    powers: tuple[int, ...]
+    sharpness: float = 1.0
+
+
+def prepare_fod(
+    fod: np.ndarray, peaks: np.ndarray, threads: int
+) -> tuple[np.ndarray, np.ndarray, tuple[int, ...]]:
+    """Take each voxel's isotropic floor off (V, K) SH and (V, P, 3) peaks.
+
+    Returns the tensors, the peaks scaled by their height above the floor, and a tuple as long as
+    the order. Kernels read the order from that tuple's type, and so unroll their loops.
+    """
+    order = order_of(fod.shape[1])
+    if order < 2:
+        raise InputError("an FOD of order 0 has no directions to follow; raise the SH order")
+    to_tensor = _sh_to_tensor(order)
+    to_samples = sh_basis(hemisphere(_FLOOR_DIRECTIONS), order).T.astype(np.float32)
+    tensors = np.empty(fod.shape, np.float32)
+    heights = np.nan_to_num(np.ascontiguousarray(peaks, np.float32), posinf=0, neginf=0)
+    powers = tuple(range(order))
+
+    def convert(voxels: slice) -> None:
+        series = np.nan_to_num(fod[voxels].astype(np.float32), posinf=0, neginf=0)
+        series[:, 0] -= np.maximum((series @ to_samples).min(axis=1), 0) / to_samples[0, 0]
+        tensors[voxels] = series @ to_tensor
+        _rescale_peaks(tensors[voxels], powers, heights[voxels].reshape(-1, 3))
+
+    map_blocks(convert, len(fod), threads=threads)
+    return tensors, heights, powers
+
+
+@cache
+def _sh_to_tensor(order: int) -> np.ndarray:
+    directions = hemisphere(1000)
+    x, y, z = directions.T
+    terms = [count * x**i * y**j * z**k for count, i, j, k in monomials(order)]
+    return np.linalg.lstsq(np.transpose(terms), sh_basis(directions, order))[0].T.astype(np.float32)
+
+
+@kernel
+def _rescale_peaks(tensors: np.ndarray, powers: tuple[int, ...], peaks: np.ndarray) -> None:
+    per_voxel = len(peaks) // len(tensors)
+    for index in range(len(peaks)):
+        direction = unit(row_of(peaks, index))
+        height = max(amplitude(tensors[index // per_voxel], powers, direction), 0.0)
+        for axis in range(3):
+            peaks[index, axis] = height * direction[axis]
+
+
+@inner
+def amplitude(tensor: np.ndarray, powers: tuple[int, ...], direction: Vector) -> float:
+    return contract(tensor, powers, direction, 0)[0]
+
+
+@inner
+def climb(tensor: np.ndarray, powers: tuple[int, ...], direction: Vector) -> tuple[Vector, float]:
+    """The maximum uphill of a direction and its amplitude, by Newton's method on the sphere."""
+    order = len(powers)
+    longest = min(2.0 / order, 0.4)  # radians; less than the width of a lobe
+    for _ in range(_NEWTON_STEPS):
+        matrix = contract(tensor, powers, direction, 2)
+        first, second = across(direction)
+        pull, bent = times(matrix, direction), times(matrix, first)
+        height = dot(pull, direction)
+        # The slopes, and minus the curvature [[a, b], [b, c]], all divided by the order.
+        p, q = dot(pull, first), dot(pull, second)
+        a = height - (order - 1) * dot(bent, first)
+        b = -(order - 1) * dot(bent, second)
+        c = height - (order - 1) * dot(times(matrix, second), second)
+        least = 0.5 * (a + c) - math.sqrt(0.25 * (a - c) ** 2 + b * b)
+        # Away from a maximum, damping keeps the step uphill and no longer than ``longest``.
+        damping = max(math.sqrt(p * p + q * q) / longest - least, 0.0) + 1e-30
+        a, c = a + damping, c + damping
+        u, v = (c * p - b * q) / (a * c - b * b), (a * q - b * p) / (a * c - b * b)
+        direction = unit(moved(moved(direction, u, first), v, second))
+        if u * u + v * v < (_CONVERGED * longest) ** 2:
+            return direction, height + 0.5 * order * (u * p + v * q)
+    return direction, 0.0

@@ -1,0 +1,30 @@
+"""Track density maps."""
+
+import numpy as np
+
+from hardiflow.methods.tracking._visits import Visitor
+from hardiflow.methods.tracking.streamlines import Streamlines
+
+__all__ = ["TrackDensity"]
+
+
+class TrackDensity:
+    """Counts the streamlines that pass through each voxel of a grid, batch by batch.
+
+    Attributes
+    ----------
+    counts : the 3D map; a streamline counts once in each voxel that any part of it lies in.
+    streamlines, total_length : the number of streamlines added, and their length in mm.
+    """
+
+    def __init__(self, shape: tuple[int, ...], affine: np.ndarray) -> None:
+        self.counts = np.zeros(shape[:3], np.int64)
+        self.streamlines, self.total_length = 0, 0.0
+        self._visitor = Visitor(shape, affine)
+
+    def add(self, batch: Streamlines) -> Streamlines:
+        """Count a batch and hand it back, so that ``map(density.add, batches)`` streams on."""
+        np.add.at(self.counts.reshape(-1), self._visitor.visits(batch)[1], 1)
+        self.streamlines += len(batch)
+        self.total_length += float(batch.lengths.sum())
+        return batch

@@ -1,0 +1,83 @@
+"""Where streamlines start. Seeds are made block by block, so their number costs no memory."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from hardiflow.errors import InputError, UsageError
+from hardiflow.methods.tracking._grid import transform
+
+__all__ = ["Seeds", "grid_seeds", "point_seeds", "random_seeds"]
+
+
+@dataclass(frozen=True)
+class Seeds:
+    """A sequence of seed points.
+
+    Attributes
+    ----------
+    count : their number, or None if there is no end to them.
+    points : gives the (n, 3) world positions in mm of a slice of the sequence.
+    """
+
+    count: int | None
+    points: Callable[[slice], np.ndarray]
+
+
+def random_seeds(
+    mask: np.ndarray, affine: np.ndarray, *, per_voxel: int | None = None, seed: int = 0
+) -> Seeds:
+    """Uniform points in a mask: endless, or ``per_voxel`` in each voxel of ``np.argwhere(mask)``.
+
+    The endless sequence is the same whatever axis order the mask is stored in.
+    """
+    voxels = _voxels_of(mask)
+    nearest_axis = np.abs(affine[:3, :3]).argmax(axis=0)
+    to_ras = np.eye(3)[np.argsort(nearest_axis)] * np.sign(affine[nearest_axis, range(3)])
+    if per_voxel is None:
+        voxels = voxels[np.lexsort((voxels @ to_ras.T).T)]
+
+    def points(items: slice) -> np.ndarray:
+        rng = np.random.Generator(np.random.PCG64(seed).advance(4 * items.start))
+        draws = rng.random((items.stop - items.start, 4))
+        if per_voxel is None:
+            chosen = (draws[:, 3] * len(voxels)).astype(int)
+        else:
+            chosen = np.arange(items.start, items.stop) // per_voxel
+        return transform(affine, voxels[chosen] + (draws[:, :3] - 0.5) @ to_ras)
+
+    return Seeds(None if per_voxel is None else per_voxel * len(voxels), points)
+
+
+def grid_seeds(mask: np.ndarray, affine: np.ndarray, *, per_axis: int = 1) -> Seeds:
+    """``per_axis`` cubed evenly spaced points in every voxel of a mask (Gorczewski 2011, 3.1.3)."""
+    if per_axis < 1:
+        raise UsageError(f"a seed grid needs at least one point per axis, not {per_axis}")
+    voxels = _voxels_of(mask)
+
+    def points(items: slice) -> np.ndarray:
+        voxel, *within = np.unravel_index(
+            np.arange(items.start, items.stop), (len(voxels), per_axis, per_axis, per_axis)
+        )
+        return transform(affine, voxels[voxel] + (np.column_stack(within) + 0.5) / per_axis - 0.5)
+
+    return Seeds(len(voxels) * per_axis**3, points)
+
+
+def point_seeds(points: np.ndarray, *, endless: bool = False) -> Seeds:
+    """These (n, 3) world positions in mm: once each, or over and over."""
+    points = np.atleast_2d(np.asarray(points, float))
+    if points.shape[1:] != (3,) or not len(points) or not np.isfinite(points).all():
+        raise InputError("seed points must be rows of three finite numbers: x y z in world mm")
+    return Seeds(
+        None if endless else len(points),
+        lambda items: points[np.arange(items.start, items.stop) % len(points)],
+    )
+
+
+def _voxels_of(mask: np.ndarray) -> np.ndarray:
+    voxels = np.argwhere(mask)
+    if not len(voxels):
+        raise InputError("the seed mask is empty")
+    return voxels

@@ -1,0 +1,60 @@
+"""Streamlines in batches, the form in which they stream between trackers, files and analyses."""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+__all__ = ["Streamlines"]
+
+
+@dataclass(frozen=True, eq=False)
+class Streamlines:
+    """A batch of n streamlines, packed end to end. Iterating gives each as an (m, 3) array.
+
+    Attributes
+    ----------
+    points : (P, 3) float32, in world RAS mm.
+    counts : (n,) the number of points of each streamline, at least one.
+    seeds : (n,) the index of the seed that each grew from, where that is known.
+    """
+
+    points: np.ndarray
+    counts: np.ndarray
+    seeds: np.ndarray | None = None
+
+    @classmethod
+    def pack(cls, streamlines: Iterable[np.ndarray]) -> "Streamlines":
+        """Pack (m, 3) arrays, leaving out empty ones."""
+        lines = [line for line in streamlines if len(line)]
+        points = np.concatenate([np.empty((0, 3)), *lines], dtype=np.float32)
+        return cls(points, np.array([len(line) for line in lines], np.int64))
+
+    def __len__(self) -> int:
+        return len(self.counts)
+
+    def __iter__(self) -> Iterator[np.ndarray]:
+        for start, count in zip(self.starts, self.counts, strict=True):
+            yield self.points[start : start + count]
+
+    @property
+    def starts(self) -> np.ndarray:
+        """(n,) where each streamline begins in ``points``."""
+        return np.cumsum(self.counts) - self.counts
+
+    @property
+    def ends(self) -> np.ndarray:
+        """(n, 2, 3) first and last points."""
+        return self.points[np.column_stack([self.starts, self.starts + self.counts - 1])]
+
+    @property
+    def lengths(self) -> np.ndarray:
+        """(n,) lengths in mm."""
+        steps = np.diff(self.points, axis=0, prepend=self.points[:1])
+        travelled = np.cumsum(np.sqrt(np.einsum("ij,ij->i", steps, steps)), dtype=float)
+        return travelled[self.starts + self.counts - 1] - travelled[self.starts]
+
+    def subset(self, kept: np.ndarray) -> "Streamlines":
+        """The streamlines for which the (n,) boolean ``kept`` is true."""
+        seeds = None if self.seeds is None else self.seeds[kept]
+        return Streamlines(self.points[np.repeat(kept, self.counts)], self.counts[kept], seeds)

@@ -1,0 +1,64 @@
+"""Deterministic tracking on the interpolated diffusion tensor."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from hardiflow.methods.tracking._engine import Limits, Walker, compile_tracer
+from hardiflow.methods.tracking._grid import Grid, interpolate
+from hardiflow.methods.tracking._tensors import (
+    THRESHOLD_RANGE,
+    eigenvalues_and_fa,
+    eigenvector,
+    prepare_tensors,
+)
+from hardiflow.methods.tracking._vectors import Vector, facing, inner
+from hardiflow.methods.tracking.tracker import Rules, Tracker
+
+__all__ = ["TensorTracker"]
+
+
+class _TensorField(NamedTuple):
+    values: np.ndarray
+
+
+@inner
+def _steer(
+    field: _TensorField, grid: Grid, limits: Limits, walker: Walker, point: Vector, heading: Vector
+) -> tuple[Vector, float]:
+    interpolate(grid, field.values, point, walker.values)
+    eigenvalues, fa = eigenvalues_and_fa(walker.values)
+    return facing(eigenvector(walker.values, eigenvalues[0]), heading), fa
+
+
+class TensorTracker(Tracker):
+    """Follow the principal axis of the trilinearly interpolated tensor.
+
+    The stop threshold is an FA, and the momentum is weighted by the FA of the previous step.
+
+    Parameters
+    ----------
+    tensors : (V, 6) xx, yy, zz, xy, xz, yz of the voxels of ``mask``, in the world frame.
+    mask, affine : the 3D boolean mask and its map from voxels to world mm.
+
+    References
+    ----------
+    Gorczewski (2011), section 3.1.3.
+    """
+
+    _trace = staticmethod(compile_tracer(_steer))
+    _threshold_range = THRESHOLD_RANGE
+    _weighted_momentum = True
+
+    def __init__(
+        self,
+        tensors: np.ndarray,
+        mask: np.ndarray,
+        affine: np.ndarray,
+        *,
+        rules: Rules | None = None,
+        threads: int = 1,
+    ) -> None:
+        values, axes = prepare_tensors(tensors, threads)
+        self._field = _TensorField(values)
+        super().__init__(axes, mask, affine, rules)

@@ -1,0 +1,203 @@
+"""A tracker: a field of directions, the rules for following it, and the stream that results."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from hardiflow.errors import InputError, UsageError
+from hardiflow.methods._parallel import iterate_blocks, progress_listener
+from hardiflow.methods.tracking._engine import Limits, Walker
+from hardiflow.methods.tracking._grid import make_grid, nearest_rows, voxel_size
+from hardiflow.methods.tracking.seeds import Seeds, random_seeds
+from hardiflow.methods.tracking.streamlines import Streamlines
+from hardiflow.methods.tracking.threshold import measure_contrast
+
+__all__ = ["Rules", "Tracker"]
+
+_SIGHT = 1.5  # voxels; how far ahead a streamline looks for the edge
+_BLOCK_POINTS = 400_000  # the most that a block of seeds can make, for each peak
+_PATIENCE = 50_000  # endless seeds are given up after this many,
+_SEEDS_PER_STREAMLINE = 200  # and this many more for each streamline kept
+
+
+@dataclass(frozen=True)
+class Rules:
+    """How to step and when to stop. What is None is set from the scan or by the tracker.
+
+    Attributes
+    ----------
+    step : mm; half a voxel.
+    angle : the largest turn between two steps, in degrees.
+    momentum : the share of the previous direction in the next, from 0 to under 1.
+    deflection : the largest turn, in degrees, made to avoid leaving a bundle by its flank.
+    min_length : mm; the least of 20 mm, ten voxels and a quarter of the mask's extent.
+    max_length : mm; a streamline ends there.
+    stop_threshold : the amplitude, or the FA, at which a streamline ends.
+    peak_ratio : peaks under this share of a voxel's largest start no streamline.
+    """
+
+    step: float | None = None
+    angle: float | None = None
+    momentum: float = 0.0
+    deflection: float = 20.0
+    min_length: float | None = None
+    max_length: float = 300.0
+    stop_threshold: float | None = None
+    peak_ratio: float = 0.3
+
+    def __post_init__(self) -> None:
+        for name, (allowed, wording) in _ALLOWED.items():
+            value = getattr(self, name)
+            if value is not None and not (math.isfinite(value) and allowed(value)):
+                raise UsageError(f"the tracking {name} must be {wording}, not {value}")
+        for name in ("step", "min_length"):
+            if (getattr(self, name) or 0) > self.max_length:
+                raise UsageError(f"the tracking {name} is above max_length, {self.max_length:g} mm")
+
+
+_ALLOWED = {
+    "step": (lambda value: value >= 1e-3, "at least 0.001 mm"),
+    "angle": (lambda value: 0 < value <= 90, "above 0 and at most 90 degrees"),
+    "momentum": (lambda value: 0 <= value < 1, "at least 0 and under 1"),
+    "deflection": (lambda value: 0 <= value <= 45, "from 0 to 45 degrees"),
+    "min_length": (lambda value: value >= 0, "at least 0 mm"),
+    "max_length": (lambda value: value > 0, "above 0 mm"),
+    "stop_threshold": (lambda value: value >= 0, "at least 0"),
+    "peak_ratio": (lambda value: 0 <= value <= 1, "from 0 to 1"),
+}
+
+
+class Tracker:
+    """What the five trackers share; build one of its subclasses.
+
+    Attributes
+    ----------
+    rules : the rules in force, with nothing left as None.
+    mask, affine : the grid that is tracked on.
+    contrast : the `FibreContrast` from which the stop threshold is set.
+    seed_mask : the voxels with a direction above the stop threshold.
+    """
+
+    #: Whether one seed gives a different streamline each time.
+    probabilistic = False
+    _default_angle = 45.0
+    _weighted_momentum = False
+    _threshold_range: tuple[float, float]
+    _field: Any
+    _trace: Any
+
+    def __init__(
+        self,
+        peaks: np.ndarray,
+        mask: np.ndarray,
+        affine: np.ndarray,
+        rules: Rules | None,
+    ) -> None:
+        self.mask, self.affine = np.asarray(mask, bool), np.asarray(affine, float)
+        if len(peaks) != np.count_nonzero(self.mask):
+            raise InputError(f"{len(peaks)} rows were given for a mask of {self.mask.sum()} voxels")
+        self.contrast = measure_contrast(peaks, self.mask, self.affine)
+        rules, size = rules or Rules(), voxel_size(self.affine)
+        extent = (np.ptp(np.argwhere(mask), axis=0) + 1) * np.linalg.norm(affine[:3, :3], axis=0)
+        defaults: dict[str, Any] = {
+            "step": min(round(size / 2, 5), rules.max_length),
+            "angle": self._default_angle,
+            "min_length": float(min(20, 10 * size, extent.max() / 4, rules.max_length / 2)),
+            "stop_threshold": self.contrast.threshold(*self._threshold_range),
+        }
+        unset = {name: value for name, value in defaults.items() if getattr(rules, name) is None}
+        self.rules: Any = replace(rules, **unset)
+
+        sizes = np.linalg.norm(peaks, axis=2)
+        largest = sizes.max(axis=1)
+        self._usable = (sizes > self.rules.stop_threshold) & (
+            sizes >= self.rules.peak_ratio * largest[:, None]
+        )
+        self._headings = (peaks / np.maximum(sizes, 1e-30)[..., None]).astype(np.float32)
+        # Interpolation alone would let a step straddle a gap of one voxel.
+        self._grid = make_grid(self.mask, self.affine, largest > self.rules.stop_threshold)
+        self.seed_mask = np.zeros(self.mask.shape, bool)
+        self.seed_mask[self.mask] = self._usable.any(axis=1)
+        if not self.seed_mask.any():
+            raise InputError(
+                f"no streamline can start: the stop threshold {self.rules.stop_threshold:.3g} is "
+                f"above the strongest voxel, {largest.max():.3g}; lower it"
+            )
+
+    def track(
+        self,
+        seeds: Seeds | None = None,
+        *,
+        count: int | None = None,
+        seed: int = 0,
+        threads: int = 1,
+    ) -> Iterator[Streamlines]:
+        """Yield batches of streamlines, grown both ways along every peak at each seed.
+
+        The stream ends after ``count`` streamlines, at the last seed, or when endless seeds (by
+        default, random ones in ``seed_mask``) yield next to nothing. It does not depend on
+        ``threads``. If no streamline survives, `InputError` is raised.
+        """
+        source = seeds or random_seeds(self.seed_mask, self.affine, seed=seed)
+        if source.count is None and count is None:
+            raise UsageError("endless seeds need a number of streamlines to stop at")
+        limits, report, kept, tried = self._limits(), progress_listener.get(), 0, 0
+        block = int(np.clip(_BLOCK_POINTS // limits.max_points, 1, 1024))
+        for batch in iterate_blocks(
+            lambda items: self._grow(source, items, limits, seed),
+            source.count or 2**62,
+            block=block,
+            threads=threads,
+        ):
+            if count is not None and kept + len(batch) > count:
+                batch = batch.subset(np.arange(len(batch)) < count - kept)
+            kept, tried = kept + len(batch), min(tried + block, source.count or 2**62)
+            report(max(kept / (count or math.inf), tried / (source.count or math.inf)))
+            if len(batch):
+                yield batch
+            hopeless = source.count is None and tried > _PATIENCE + _SEEDS_PER_STREAMLINE * kept
+            if kept == count or hopeless:
+                break
+        if not kept:
+            raise InputError(
+                f"no streamline survived from {tried:,} seeds; check that they lie on fibres, or "
+                f"lower the minimum length ({self.rules.min_length:.3g} mm) or the stop threshold "
+                f"({self.rules.stop_threshold:.3g})"
+            )
+
+    def _limits(self) -> Limits:
+        rules = self.rules
+        return Limits(
+            step=float(rules.step),
+            min_cosine=math.cos(math.radians(rules.angle)),
+            threshold=float(rules.stop_threshold),
+            momentum=float(rules.momentum),
+            weighted_momentum=self._weighted_momentum,
+            deflection=math.tan(math.radians(rules.deflection)),
+            sight=max(1, round(_SIGHT * voxel_size(self.affine) / rules.step)),
+            # The margins keep lengths within their limits after rounding to float32.
+            min_points=max(1, math.ceil(rules.min_length / rules.step + 1e-3)) + 1,
+            max_points=max(1, math.floor(rules.max_length / rules.step - 1e-3)) + 1,
+        )
+
+    def _grow(self, seeds: Seeds, items: slice, limits: Limits, seed: int) -> Streamlines:
+        positions = seeds.points(items)
+        rows = nearest_rows(self._grid, positions)
+        origin, peak = np.nonzero(self._usable[rows] & (rows >= 0)[:, None])
+        n_peaks = self._usable.shape[1]
+        bits = np.random.PCG64([seed, 1]).advance(items.start * n_peaks)
+        streams = bits.random_raw((len(positions), n_peaks))[origin, peak]
+        points = np.empty((len(origin) * limits.max_points, 3), np.float32)
+        counts = np.empty(len(origin), np.int64)
+        walker = Walker(np.empty(self._field.values.shape[1], np.float32), np.empty(1, np.uint64))
+        starts, headings = positions[origin].astype(np.float32), self._headings[rows[origin], peak]
+        self._trace(
+            self._field, self._grid, limits, walker, starts, headings, streams, points, counts
+        )
+        grown = counts > 0
+        return Streamlines(
+            points[: counts.sum()].copy(), counts[grown], items.start + origin[grown]
+        )
