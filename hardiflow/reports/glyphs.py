@@ -1,0 +1,126 @@
+"""Shaded glyphs of orientation distributions, ray-cast with NumPy."""
+
+import numpy as np
+from PIL import Image
+from scipy import ndimage
+
+from hardiflow.methods.sphere.directions import hemisphere
+from hardiflow.methods.sphere.harmonics import order_of, sh_basis
+from hardiflow.reports.slices import CORONAL, Slicer, View, bright_end
+
+Window = tuple[slice, slice]
+
+_DEPTHS = 25  # directions tried along each ray; odd, so that one lies in the slice
+_WINDOW = np.array([14, 22])  # rows and columns of voxels
+_LIGHT = np.array([-0.35, 0.45, 0.82])
+
+
+def find_crossing(slicer: Slicer, peaks: np.ndarray, fa: np.ndarray) -> tuple[View, int, Window]:
+    """The slice and window that show most crossing within their plane, from upright images.
+
+    Without any second peak, it is the window with most anisotropy.
+    """
+    # Noise makes second peaks in fluid and grey matter, where there is hardly any anisotropy.
+    weight = np.minimum(fa[slicer.mask], bright_end(fa[slicer.mask], 75)) ** 2
+    second = np.zeros((len(weight), 3), np.float32)
+    if peaks.shape[3] >= 6:
+        second = peaks[..., 3:6][slicer.mask] @ slicer.axes
+    candidates = []
+    for view in slicer.views:
+        merit = np.zeros(slicer.mask.shape, np.float32)
+        in_plane = second[:, view.right] ** 2 + second[:, view.up] ** 2
+        merit[slicer.mask] = weight * (in_plane + 1e-6)
+        planes = merit.transpose(view.through, view.up, view.right)[:, ::-1]
+        sides = slicer.spacing[[view.up, view.right]]
+        size = np.minimum(np.ceil(_WINDOW * sides.min() / sides).astype(int), planes.shape[1:])
+        means = ndimage.uniform_filter(planes, (1, *size), mode="constant")
+        level, *centre = np.unravel_index(means.argmax(), means.shape)
+        top, left = np.clip(centre - size // 2, 0, planes.shape[1:] - size)
+        window = (slice(top, top + size[0]), slice(left, left + size[1]))
+        # Readers know the crossings of a coronal slice best.
+        candidates.append((means.max() * (1.5 if view == CORONAL else 1), view, int(level), window))
+    return max(candidates, key=lambda candidate: candidate[0])[1:]
+
+
+def draw_glyphs(
+    series: np.ndarray, backdrop: np.ndarray, slicer: Slicer, view: View, *, size: int = 44
+) -> np.ndarray:
+    """Draw (rows, columns, K) SH series over a (rows, columns) grey backdrop from 0 to 1.
+
+    A glyph is ``size`` pixels wide at most, and coloured by direction in the world.
+    """
+    rows, columns, length = series.shape
+    sides = slicer.spacing[[view.up, view.right]]
+    pitch = np.rint(size * sides / sides.min()).astype(int)
+    shape = (int(columns * pitch[1]), int(rows * pitch[0]))
+    grey = Image.fromarray(backdrop.astype(np.float32)).resize(shape, Image.Resampling.BILINEAR)
+    canvas = np.repeat(np.asarray(grey)[..., None], 3, axis=2)
+
+    right, up = slicer.axes[:, view.right], slicer.axes[:, view.up]
+    caster = _RayCaster(np.array([right, up, np.cross(right, up)]), size, order_of(length))
+    scaled = _fit_to_cells(series.reshape(-1, length)).reshape(series.shape)
+    top, left = (pitch - size) // 2
+    cells = canvas.reshape(rows, pitch[0], columns, pitch[1], 3).swapaxes(1, 2)
+    for row in range(rows):
+        colours, cover = caster.draw(scaled[row])
+        target = cells[row, :, top : top + size, left : left + size]
+        target += cover[..., None] * (colours - target)
+    return canvas
+
+
+def _fit_to_cells(series: np.ndarray) -> np.ndarray:
+    """Take off an ODF's isotropic floor, and scale so that no glyph has a radius above 1."""
+    amplitudes = series @ sh_basis(hemisphere(500), order_of(series.shape[1])).T
+    floor = np.maximum(amplitudes.min(axis=1), 0)
+    heights = np.maximum(amplitudes.max(axis=1) - floor, 1e-12)
+    lifted = series.copy()
+    lifted[:, 0] -= floor * np.sqrt(4 * np.pi)
+    # Crossing fibres have half the amplitude of single ones, and should still be easy to see.
+    radii = np.minimum(heights / bright_end(heights[heights > 1e-12], 70), 1) ** 0.7
+    return (lifted * (0.97 * radii / heights)[:, None]).astype(np.float32)
+
+
+class _RayCaster:
+    """For each pixel of a cell, the directions from its centre to points on the pixel's ray."""
+
+    def __init__(self, frame: np.ndarray, size: int, order: int) -> None:
+        self._frame, self._size = frame.astype(np.float32), size
+        steps = ((np.arange(size) + 0.5) * 2 / size - 1).astype(np.float32)
+        self._x, self._y = np.meshgrid(steps, -steps)
+        self._rho = np.maximum(np.hypot(self._x, self._y), 1e-3)
+        # The polar angle runs from the viewer to behind the slice.
+        self._polar = ((np.arange(_DEPTHS) + 0.5) * np.pi / _DEPTHS).astype(np.float32)
+        sine, cosine = np.sin(self._polar), np.cos(self._polar)
+        outwards = np.stack([self._x, self._y], axis=-1)[..., None, :] / self._rho[..., None, None]
+        towards = np.broadcast_to(cosine[:, None], (size, size, _DEPTHS, 1))
+        directions = np.concatenate([outwards * sine[:, None], towards], axis=-1) @ frame
+        basis = sh_basis(directions, order) * sine[:, None]
+        self._basis = np.ascontiguousarray(basis.reshape(-1, basis.shape[-1]).T, np.float32)
+
+    def draw(self, series: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """(n, size, size, 3) colours and (n, size, size) opacities of (n, K) series."""
+        size, rho = self._size, self._rho
+        # How far from the axis of sight the surface lies in each direction, less the pixel does.
+        excess = (series @ self._basis).reshape(-1, size, size, _DEPTHS)
+        excess -= rho[..., None]
+
+        def at(index: np.ndarray) -> np.ndarray:
+            return np.take_along_axis(excess, index[..., None], axis=3)[..., 0]
+
+        widest = excess.argmax(axis=3)
+        margin = at(widest)
+        first = np.where(margin > 0, (excess > 0).argmax(axis=3), widest)
+        inner, outer = at(first), np.where(first > 0, at(np.maximum(first - 1, 0)), -rho)
+        back = np.clip(inner / np.maximum(inner - outer, 1e-6), 0, 1)
+        polar = np.maximum(self._polar[first] - back * np.float32(np.pi / _DEPTHS), 0.02)
+        depth = rho / np.tan(polar)
+
+        down, across = np.gradient(depth, 2 / size, axis=(1, 2))
+        lit = (_LIGHT[2] - _LIGHT[0] * across + _LIGHT[1] * down) / np.sqrt(1 + across**2 + down**2)
+        lit = lit.clip(0, 1).astype(np.float32)[..., None]
+        points = np.stack(np.broadcast_arrays(self._x, self._y, depth), axis=-1)
+        hue = np.abs(points @ self._frame)
+        hue = 0.1 + 0.9 * hue / np.maximum(hue.max(axis=3, keepdims=True), 1e-6)
+        slope = np.hypot(*np.gradient(margin, axis=(1, 2)))
+        cover = np.clip(0.5 + margin / np.maximum(slope, 1e-6), 0, 1)
+        return hue * (0.45 + 0.55 * lit) + 0.25 * lit**16, cover * series.any(axis=1)[:, None, None]

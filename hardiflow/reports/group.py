@@ -1,0 +1,71 @@
+"""``group.html``: each measure's distribution over the study, and a table of the scans."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from markupsafe import Markup
+
+from hardiflow.reports.charts import Axis, drawing, element, tick_label
+from hardiflow.reports.html import is_number, relative_link, render
+from hardiflow.reports.measures import measure, reading_order
+
+Row = Mapping[str, Any]
+
+_DESCRIBING = ("scan", "participant_id", "status", "cause", "outliers", "report")
+_WIDTH, _HEIGHT, _EDGE = 340, 96, 18
+_MOST_DOTS = 400  # beyond this the dots hide each other, so only a sample and the outliers show
+
+
+def render_group(rows: Sequence[Row], *, warnings: Sequence[str] = ()) -> str:
+    """The page of these rows of ``group_qc.tsv``, with warnings about the study as a whole."""
+    names = dict.fromkeys(key for row in rows for key, value in row.items() if value is not None)
+    columns = sorted((name for name in names if name not in _DESCRIBING), key=reading_order)
+    numeric = [name for name in columns if any(is_number(row.get(name)) for row in rows)]
+    return render(
+        "group.html",
+        title="Group report",
+        rows=rows,
+        columns=columns,
+        failed=[row for row in rows if row["status"] != "done"],
+        unusual=[row for row in rows if row.get("outliers")],
+        warnings=warnings,
+        distributions={name: _distribution(rows, name) for name in numeric},
+        measure=measure,
+        is_number=is_number,
+    )
+
+
+def _distribution(rows: Sequence[Row], column: str) -> Markup:
+    """A dot for each scan, linked to its report, over the quartiles and the median."""
+    shown = measure(column)
+    scored = sorted((r for r in rows if is_number(r.get(column))), key=lambda row: row[column])
+    values = np.array([row[column] for row in scored]) * (100 if shown.unit == "%" else 1)
+    axis, base = Axis.around(shown.label, values), _HEIGHT - 22
+
+    def across(numbers: Any) -> list[float]:
+        return (_EDGE + axis.fraction(numbers) * (_WIDTH - 2 * _EDGE)).tolist()
+
+    lower, median, upper = across(np.percentile(values, [25, 50, 75]))
+    parts = [
+        element("rect", x=lower, y=6, width=upper - lower, height=base - 12, class_="box"),
+        element("path", d=f"M{median:.1f} 6V{base - 6}", class_="median"),
+        element("path", d=f"M{_EDGE} {base}H{_WIDTH - _EDGE}", class_="axis"),
+    ]
+    for tick, x in zip(axis.ticks(), across(axis.ticks()), strict=True):
+        parts.append(element("path", d=f"M{x:.1f} {base}v4", class_="axis"))
+        parts.append(element("text", tick_label(tick), x=x, y=base + 16, class_="mid"))
+    stride = -(-len(scored) // _MOST_DOTS)
+    for rank, (row, x) in enumerate(zip(scored, across(values), strict=True)):
+        unusual = column in (row.get("outliers") or ())
+        if rank % stride and not unusual:
+            continue
+        # Steps of the golden ratio keep neighbours in rank apart, with no random numbers.
+        y = 12 + (0.5 + 0.618034 * (rank // stride)) % 1 * (base - 24)
+        title = element("title", f"{row['scan']}: {shown.format(row[column])} {shown.unit}")
+        radius = 4.5 if unusual else 3.5 if len(scored) < 100 else 2.2
+        dot = element("circle", title, cx=x, cy=y, r=radius, class_="odd" if unusual else "usual")
+        parts.append(
+            element("a", dot, href=relative_link(row["report"])) if row.get("report") else dot
+        )
+    return drawing(parts, _WIDTH, _HEIGHT, f"Distribution of {shown.label}")

@@ -1,0 +1,75 @@
+"""The parts of which a scan's figures are made; ``templates/scan.html`` lays them out."""
+
+import base64
+import io
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from markupsafe import Markup
+from PIL import Image
+
+
+@dataclass(frozen=True, eq=False)
+class Tile:
+    """One picture.
+
+    Attributes
+    ----------
+    pixels : (rows, columns, 3) from 0 to 1, top row first.
+    aspect : its width over its height, in mm.
+    sides : the anatomical letters of its left edge, right edge and top.
+    outline : an SVG path drawn over it, in pixels.
+    """
+
+    pixels: np.ndarray
+    aspect: float
+    sides: str
+    caption: str = ""
+    outline: str = ""
+
+    @property
+    def image(self) -> Image.Image:
+        """The pixels in eight bits."""
+        return Image.fromarray((np.nan_to_num(self.pixels).clip(0, 1) * 255 + 0.5).astype(np.uint8))
+
+    @property
+    def source(self) -> str:
+        """A data URL: exact for a slice's own voxels, and JPEG for a large rendering."""
+        image, file = self.image, io.BytesIO()
+        kind = "png" if image.width * image.height <= 160 * 160 else "jpeg"
+        image.save(file, kind, quality=86, subsampling=0)
+        return f"data:image/{kind};base64,{base64.b64encode(file.getvalue()).decode()}"
+
+
+@dataclass(frozen=True)
+class Scale:
+    """A colour bar from zero to ``top``."""
+
+    colours: Sequence[str]
+    top: float
+    unit: str = ""
+
+
+@dataclass(frozen=True)
+class Strip:
+    """A row of tiles of one height."""
+
+    tiles: Sequence[Tile]
+    label: str = ""
+    scale: Scale | None = None
+
+
+@dataclass(frozen=True)
+class Figure:
+    """Strips or charts under a title, with what to look for. ``span`` is in sixths of the page."""
+
+    title: str
+    caption: str
+    strips: Sequence[Strip] = ()
+    charts: Sequence[Markup] = ()
+    span: int = 6
+    #: Whether the strips stand two abreast, as branches do, rather than each on its own row.
+    abreast: bool = False
+    #: A small picture beside the strips that shows where they lie.
+    locator: Tile | None = None
