@@ -4,6 +4,8 @@ Masked voxels are rows of a (V, K) array, in the order of ``volume[mask]``.
 """
 
 import io
+import math
+import os
 import zlib
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
@@ -18,12 +20,22 @@ from nibabel.spatialimages import HeaderDataError
 
 from hardiflow.errors import InputError
 from hardiflow.io.files import AnyPath, atomic_path
+from hardiflow.io.text import require_file
 
+#: An HCP scan has sides up to 174, 3.7 million voxels in a volume, and 288 volumes.
+MAX_SIDE = 2048
+MAX_VOLUME_VOXELS = 512**3
+MAX_VOLUMES = 4096
+MAX_VALUES = 2**35
+
+_MAX_HEADER_BYTES = 2**26
+_BEST_GZIP_RATIO = 1032
 _GRID_TOLERANCE = 0.01  # mm
 _UNREADABLE: tuple[Any, ...] = (
     OSError,
     EOFError,
     ValueError,
+    OverflowError,
     zlib.error,
     isal_zlib.error,
     ImageFileError,
@@ -32,14 +44,28 @@ _UNREADABLE: tuple[Any, ...] = (
 
 
 def open_image(path: AnyPath) -> nib.Nifti1Image:
-    """Read an image's header, and none of its voxels."""
+    """Read an image's header, and none of its voxels. One beyond the limits is refused."""
+    require_file(path)
     try:
         image = nib.load(Path(path))
     except _UNREADABLE as error:
         raise InputError(f"{path}: cannot be read as NIfTI: {error}") from error
     if not isinstance(image, nib.Nifti1Image):
         raise InputError(f"{path}: not a NIfTI image")
+    _check_claims(path, image.dataobj)
     return image
+
+
+def check_complete(path: AnyPath) -> None:
+    """Refuse a file that is cut off. A sound one costs only a look at its last bytes."""
+    if _is_compressed(path):
+        with open(path, "rb") as file:
+            file.seek(-4, os.SEEK_END)
+            stated = int.from_bytes(file.read(), "little")
+        # Padding and gzip in several members also end otherwise, so only reading can tell.
+        if stated != _claimed_bytes(open_image(path).dataobj) % 2**32:
+            for _ in iterate_volumes(path):
+                pass
 
 
 def iterate_volumes(path: AnyPath) -> Iterator[np.ndarray]:
@@ -47,15 +73,17 @@ def iterate_volumes(path: AnyPath) -> Iterator[np.ndarray]:
     stored: Any = open_image(path).dataobj
     shape = (*stored.shape, 1, 1)[:3]
     try:
-        with (igzip.open if str(path).endswith(".gz") else open)(path, "rb") as file:
+        with (igzip.open if _is_compressed(path) else open)(path, "rb") as file:
             file.read(stored.offset)
             for _ in range(int(np.prod(stored.shape[3:]))):
                 raw = np.empty(int(np.prod(shape)), stored.dtype)
                 if file.readinto(raw.view(np.uint8).data) != raw.nbytes:
                     raise EOFError("it holds fewer voxels than its header says")
-                if (stored.slope, stored.inter) != (1, 0):
-                    raw = raw * float(stored.slope) + float(stored.inter)
-                yield raw.astype(np.float32, copy=False).reshape(shape, order="F")
+                with np.errstate(over="ignore", invalid="ignore"):
+                    if (stored.slope, stored.inter) != (1, 0):
+                        raw = raw * float(stored.slope) + float(stored.inter)
+                    volume = raw.astype(np.float32, copy=False)
+                yield volume.reshape(shape, order="F")
             file.read(1)  # gzip checks its CRC only at the end
     except _UNREADABLE as error:
         raise InputError(f"{path}: the file is cut off or damaged: {error}") from error
@@ -154,6 +182,35 @@ def create_file(path: AnyPath) -> Iterator[io.BufferedIOBase]:
             return
         with igzip.IGzipFile("", "wb", compresslevel=1, fileobj=file, mtime=0) as compressed:
             yield compressed
+
+
+def _check_claims(path: AnyPath, stored: Any) -> None:
+    shape = tuple(map(int, stored.shape))
+    claim = f"{path}: its header claims {' x '.join(map(str, shape))} voxels"
+    if not shape or min(shape) < 1:
+        raise InputError(f"{claim}, which is no image")
+    for size, limit, unit in (
+        (max(shape[:3]), MAX_SIDE, "voxels along a side"),
+        (math.prod(shape[:3]), MAX_VOLUME_VOXELS, "voxels in a volume"),
+        (math.prod(shape[3:]), MAX_VOLUMES, "volumes"),
+        (math.prod(shape), MAX_VALUES, "values in an image"),
+        (stored.offset, _MAX_HEADER_BYTES, "bytes of header"),
+    ):
+        if size > limit:
+            raise InputError(f"{claim}; the limit is {limit:,} {unit}")
+    if stored.dtype.kind not in "iuf":
+        raise InputError(f"{path}: its voxels are complex or colours; give the magnitude image")
+    room = os.path.getsize(path) * (_BEST_GZIP_RATIO if _is_compressed(path) else 1)
+    if _claimed_bytes(stored) > room:
+        raise InputError(f"{claim}, more than it holds: the file is cut off or damaged")
+
+
+def _claimed_bytes(stored: Any) -> int:
+    return int(stored.offset) + math.prod(map(int, stored.shape)) * stored.dtype.itemsize
+
+
+def _is_compressed(path: AnyPath) -> bool:
+    return str(path).lower().endswith(".gz")
 
 
 def _file_offsets(mask: np.ndarray) -> np.ndarray:

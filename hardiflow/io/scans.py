@@ -10,6 +10,8 @@ class Series:
     """One image, with its gradient files and its sidecar after inheritance.
 
     ``world_table`` is a four-column ``.b`` file. A field map may have no gradient files at all.
+    ``bvec_in_voxel_axes`` marks QSIPrep's ``.bvec``, whose x is never negated. ``warnings`` are
+    what went wrong in finding it, short of a failure.
     """
 
     image: Path
@@ -17,6 +19,8 @@ class Series:
     bvec: Path | None = None
     world_table: Path | None = None
     metadata: dict[str, Any] = field(default_factory=dict)
+    bvec_in_voxel_axes: bool = False
+    warnings: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True)

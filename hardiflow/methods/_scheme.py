@@ -1,0 +1,247 @@
+"""The one place that turns a gradient table as written into a clean one."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from hardiflow.errors import InputError
+from hardiflow.methods.gradients import GradientTable, count_directions
+
+_B0_LIMIT = 50.0  # s/mm2
+_HIGHEST_STAND_IN = 100.0  # s/mm2; up to here a volume can serve a scan that has no true b0
+_HIGHEST_BVALUE = 200_000.0  # s/mm2; ex vivo scans reach 40,000
+_ROUNDED_NORM = 0.01  # two decimals leave a unit vector this far from one
+_LONGEST_SCALING = 2.01  # the corners of a cube, the longest in use, have a norm of 1.73
+_AS_BRIGHT = 1.25  # b0s of one scan differ by less
+
+
+@dataclass
+class Scheme:
+    """The clean ``table`` of the file's ``volumes`` that are kept, and what was done for it."""
+
+    table: GradientTable
+    volumes: np.ndarray
+    b0_threshold: float
+    notes: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+
+
+def clean_scheme(
+    bvals: np.ndarray,
+    vectors: np.ndarray,
+    *,
+    b0_threshold: float | None = None,
+    shells: Sequence[float] = (),
+    brightness: np.ndarray | None = None,
+) -> Scheme:
+    """Find the b0s, normalise the vectors and choose the volumes.
+
+    Parameters
+    ----------
+    bvals, vectors : (N,) in s/mm2 and (N, 3), as written.
+    b0_threshold : the highest b-value of a b0; None takes it from the table.
+    shells : the b-values to keep beside the b0s; empty keeps all.
+    brightness : (N,) each volume's mean signal. It tells a b0 from a trace image, and shows blank
+        volumes. Without it, volumes that have no direction get the benefit of the doubt.
+    """
+    notes: list[str] = []
+    warnings: list[str] = []
+    _check_bvalues(bvals)
+    threshold = _measure_threshold(bvals, vectors) if b0_threshold is None else b0_threshold
+    weighted = bvals > threshold
+    broken = weighted & ~np.isfinite(vectors).all(axis=1)
+    if broken.any():
+        raise InputError(
+            f"the vector of {_name(broken)} is not a number, at b = {bvals[broken][0]:g}; "
+            "mend the table, or remove the volume from the image and the table"
+        )
+    norms = np.linalg.norm(np.where(weighted[:, None], vectors, 0), axis=1)
+    directed = norms > (0.05 * np.median(norms[norms > 0]) if norms.any() else 0)
+    undirected = weighted & ~directed
+    if not weighted.any():
+        hint = "; b-values must be in s/mm2" if len(bvals) > 6 and bvals.max() > 0 else ""
+        raise InputError(
+            f"only b0 volumes: no b-value is above {threshold:g}, so there is nothing to fit{hint}"
+        )
+    if not directed.any():
+        raise InputError("every vector is zero, as in a trace image; give the scan's directions")
+
+    actual = _apply_norms(bvals, norms, directed, notes, warnings)
+    directed &= actual > threshold
+    is_b0 = ~directed & ~undirected
+    if actual[is_b0].any():
+        notes.append(f"Volumes with b up to {actual[is_b0].max():.4g} s/mm² count as b0s.")
+    if brightness is not None and not brightness.all():
+        blank = brightness == 0
+        warnings.append(f"Left out as blank: {_name(blank)}.")
+        is_b0, directed, undirected = is_b0 & ~blank, directed & ~blank, undirected & ~blank
+    if undirected.any() and directed.any():
+        is_b0 |= _find_hidden_b0s(actual, is_b0, directed, undirected, brightness, notes)
+    if not is_b0.any():
+        raise InputError(
+            f"no b0 volume: none with signal has a b-value up to {threshold:g}; "
+            "add one, or name the lowest b-value with --b0-threshold"
+        )
+
+    volumes = np.flatnonzero(is_b0 | directed)
+    units = vectors / np.where(directed, norms, 1)[:, None]
+    table = GradientTable(np.where(directed, actual, 0)[volumes], units[volumes])
+    if len(shells):
+        chosen = _choose_shells(table, [b for b in shells if b > threshold], notes)
+        table, volumes = table.subset(chosen), volumes[chosen]
+    _check_directions(table)
+    scheme = Scheme(table, volumes, threshold, notes, warnings)
+    _describe_shells(scheme)
+    if brightness is not None:
+        _compare_with_signal(scheme, brightness[volumes])
+    return scheme
+
+
+def _check_bvalues(bvals: np.ndarray) -> None:
+    wrong = ~np.isfinite(bvals) | (bvals < 0)
+    if wrong.any():
+        raise InputError(f"the b-value of {_name(wrong)} is {bvals[wrong][0]:g}; mend the table")
+    if bvals.max() > _HIGHEST_BVALUE:
+        raise InputError(f"a b-value of {bvals.max():g} is too high; they must be in s/mm2")
+
+
+def _measure_threshold(bvals: np.ndarray, vectors: np.ndarray) -> float:
+    lowest = bvals.min()
+    has_candidates = lowest <= _B0_LIMIT or not np.abs(vectors).max(axis=1).all()
+    if not has_candidates and lowest <= min(_HIGHEST_STAND_IN, bvals.max() / 5):
+        return float(bvals[bvals <= lowest + 20].max())
+    # Imaging gradients scatter the b0s of some scanners to either side of the limit.
+    if np.any((bvals > _B0_LIMIT - 10) & (bvals <= _B0_LIMIT)):
+        return max(_B0_LIMIT, float(bvals[bvals <= _B0_LIMIT + 15].max()))
+    return _B0_LIMIT
+
+
+def _apply_norms(
+    bvals: np.ndarray,
+    norms: np.ndarray,
+    directed: np.ndarray,
+    notes: list[str],
+    warnings: list[str],
+) -> np.ndarray:
+    """Scanners reach several shells from one nominal b-value by shortening the vectors."""
+    lengths, nominal = norms[directed], bvals[directed]
+    if np.abs(lengths - 1).max() <= _ROUNDED_NORM:
+        return bvals
+    found = f"The vectors have lengths from {lengths.min():.3g} to {lengths.max():.3g}"
+    if np.ptp(nominal) > max(80, 0.03 * nominal.max()):
+        notes.append(f"{found}. The b-values already differ, so the vectors were only normalised.")
+        return bvals
+    if lengths.max() > _LONGEST_SCALING:
+        warnings.append(f"{found}, too long to encode b-values, so they were only normalised.")
+        return bvals
+    actual = np.where(directed, bvals * norms**2, bvals)
+    # A scanner leaves the vectors of its nominal shell at unit length.
+    doubtful = np.abs(lengths - 1).min() > _ROUNDED_NORM
+    (warnings if doubtful else notes).append(
+        f"{found} and there is one nominal b-value, so each b-value was scaled by its vector's "
+        f"squared length, to {actual[directed].min():.0f}-{actual[directed].max():.0f} s/mm²."
+    )
+    return actual
+
+
+def _find_hidden_b0s(
+    bvals: np.ndarray,
+    is_b0: np.ndarray,
+    directed: np.ndarray,
+    undirected: np.ndarray,
+    brightness: np.ndarray | None,
+    notes: list[str],
+) -> np.ndarray:
+    """Which of the volumes with a zero vector at high b are b0s; the rest are derived images."""
+    found = "Zero vector at a high b-value"
+    if brightness is None:
+        notes.append(f"{found}: {_name(undirected)}. Its signal will tell a b0 from a trace image.")
+        return undirected & ~is_b0.any()
+    hidden = np.zeros_like(undirected)
+    for volume in np.flatnonzero(undirected):
+        distance = np.abs(bvals[directed] - bvals[volume])
+        shell = np.median(brightness[directed][distance <= distance.min() + 80])
+        if is_b0.any():
+            references = np.array([np.median(brightness[is_b0]), shell])
+            to_b0, to_shell = np.abs(np.log(brightness[volume] / references))
+            hidden[volume] = to_b0 < min(to_shell, np.log(_AS_BRIGHT))
+        else:
+            hidden[volume] = brightness[volume] > _AS_BRIGHT * shell
+    if hidden.any():
+        notes.append(f"{found}, but as bright as a b0, so taken for one: {_name(hidden)}.")
+    if (undirected & ~hidden).any():
+        notes.append(f"{found}, so dropped as a trace image: {_name(undirected & ~hidden)}.")
+    return hidden
+
+
+def _choose_shells(table: GradientTable, wanted: list[float], notes: list[str]) -> np.ndarray:
+    chosen = table.is_b0.copy()
+    present = np.array([shell.bvalue for shell in table.all_shells])
+    for bvalue in wanted:
+        distance = np.abs(present - bvalue)
+        if not np.any(distance <= max(80, 0.05 * bvalue)):
+            listed = ", ".join(f"{b:.0f}" for b in present)
+            raise InputError(f"--shells {bvalue:g} matches none of its shells: {listed}")
+        chosen[table.all_shells[distance.argmin()].volumes] = True
+    if not chosen.all():
+        notes.append(f"{np.sum(~chosen)} volumes on shells not named by --shells were left out.")
+    return chosen
+
+
+def _check_directions(table: GradientTable) -> None:
+    bvecs = table.bvecs[~table.is_b0]
+    count = count_directions(bvecs)
+    if count < 6:
+        raise InputError(f"only {count} distinct directions; even a tensor needs 6")
+    products = (bvecs[:, :, None] * bvecs[:, None, :]).reshape(-1, 9)
+    if np.linalg.matrix_rank(products, tol=1e-3) < 6:
+        raise InputError("the directions lie on one plane or cone, so not even a tensor fits them")
+
+
+def _describe_shells(scheme: Scheme) -> None:
+    table = scheme.table
+    small = [shell for shell in table.all_shells if shell not in table.shells]
+    if small:
+        listed = ", ".join(f"{shell.bvalue:.0f}" for shell in small)
+        scheme.notes.append(
+            f"Left out of spherical-harmonic fits, with under 6 directions: b = {listed} s/mm²."
+        )
+    for shell in table.shells:
+        name, bvals = f"The shell at b = {shell.bvalue:.0f} s/mm²", table.bvals[shell.volumes]
+        if shell.n_directions < len(bvals):
+            scheme.notes.append(
+                f"{name} has {shell.n_directions} distinct directions in {len(bvals)} volumes; "
+                "repeated and opposite ones count once."
+            )
+        if shell.n_directions < 45:
+            order = 6 if shell.n_directions >= 28 else 4 if shell.n_directions >= 15 else 2
+            scheme.notes.append(
+                f"{name} has {shell.n_directions} directions, which alone determine order {order}; "
+                "any higher order rests on the prior or the constraints."
+            )
+        if np.ptp(bvals) > max(160, 0.15 * shell.bvalue):
+            scheme.warnings.append(
+                f"{name} spans {bvals.min():.0f}-{bvals.max():.0f} s/mm², "
+                "which is wide for methods that assume one b-value per shell."
+            )
+
+
+def _compare_with_signal(scheme: Scheme, brightness: np.ndarray) -> None:
+    """A table in another order than its image shows as dark b0s and bright weighted volumes."""
+    table = scheme.table
+    highest = table.all_shells[-1].volumes
+    weighted = np.median(brightness[highest])
+    suspect = table.is_b0 & (brightness < 1.1 * weighted)
+    if suspect.any():
+        named = _name(np.isin(np.arange(scheme.volumes.max() + 1), scheme.volumes[suspect]))
+        scheme.warnings.append(
+            f"Listed as a b0, but no brighter than the weighted volumes: {named}. "
+            "The b-values may belong to another scan, or be in another order."
+        )
+
+
+def _name(volumes: np.ndarray) -> str:
+    indices = np.flatnonzero(volumes)
+    listed = ", ".join(map(str, indices[:8])) + (", ..." if len(indices) > 8 else "")
+    return f"volume{'s' * (len(indices) > 1)} {listed} (counted from 0)"
