@@ -1,5 +1,31 @@
-"""Values of ``--fodf``."""
+"""The values of ``--fodf`` that deconvolve the fitted signal."""
 
-from hardiflow.choices.row import table_of
+from typing import TYPE_CHECKING
 
-DECONVOLUTIONS = table_of()
+from hardiflow.choices.row import Choice, table_of
+
+if TYPE_CHECKING:
+    from hardiflow.methods.gradients import GradientTable
+
+
+def _needs_shell(table: "GradientTable") -> str | None:
+    if not table.is_b0.any():
+        return "it needs a b0"
+    if not table.shells:
+        return "it needs a shell of six or more directions"
+    return None
+
+
+def _row(name: str, summary: str, interface: str) -> Choice:
+    return Choice(name, summary, interface, _needs_shell)
+
+
+DECONVOLUTIONS = table_of(
+    _row("csd", "constrained spherical deconvolution", "csd:ConstrainedDeconvolution"),
+    _row("msmt", "multi-shell multi-tissue CSD", "csd:MultiTissueDeconvolution"),
+    _row("sd", "plain spherical deconvolution", "linear_deconvolution:PlainDeconvolution"),
+    _row(
+        "cosine", "deconvolution to a cosine lobe", "linear_deconvolution:CosineLobeDeconvolution"
+    ),
+    _row("sdt", "spherical deconvolution transform", "linear_deconvolution:DeconvolutionTransform"),
+)

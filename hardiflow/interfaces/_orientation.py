@@ -42,6 +42,18 @@ class OrientationInterface(MaskedInterface):
         """The (V, K) SH series of the masked voxels."""
         raise NotImplementedError
 
+    def _peaks(self, series: np.ndarray) -> np.ndarray:
+        """The (V, P, 3) peaks; a method that sees finer than its series may find its own."""
+        inputs = self.inputs
+        return find_peaks(
+            series,
+            max_peaks=inputs.max_peaks,
+            threshold=inputs.peak_threshold,
+            separation=inputs.peak_separation,
+            above_minimum=self._above_minimum,
+            threads=inputs.num_threads,
+        )
+
     def _compute(self) -> None:
         inputs, record = self.inputs, self._record
         series = np.asarray(self._distribution(), np.float32)
@@ -51,14 +63,7 @@ class OrientationInterface(MaskedInterface):
             record.warnings.append(
                 f"{self.method} has no finite result in {broken.sum()} voxels; they are zero."
             )
-        peaks = find_peaks(
-            series,
-            max_peaks=inputs.max_peaks,
-            threshold=inputs.peak_threshold,
-            separation=inputs.peak_separation,
-            above_minimum=self._above_minimum,
-            threads=inputs.num_threads,
-        )
+        peaks = self._peaks(series)
         encoding = orientation_encoding("sh", order=order_of(series.shape[1]))
         self._publish_map("fod", series, self._description, OrientationEncoding=encoding)
         self._publish_map(

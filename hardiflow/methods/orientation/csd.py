@@ -1,0 +1,224 @@
+"""Constrained spherical deconvolution, of one shell and tissue or of several."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from hardiflow.errors import InputError
+from hardiflow.methods._parallel import map_blocks
+from hardiflow.methods.gradients import GradientTable, Shell
+from hardiflow.methods.orientation._constrained import even_constraints, solve_constrained
+from hardiflow.methods.orientation.response import UNIT, Response
+from hardiflow.methods.signal.tikhonov import supported_order
+from hardiflow.methods.sphere.harmonics import degrees, n_coefficients, order_of, sh_basis
+
+__all__ = ["STANDARD_CSD", "STANDARD_MSMT", "MultiTissueFit", "Weights", "csd", "msmt"]
+
+# These two make a weight of 1 mean what it does in dwi2fod csd.
+_CONSTRAINT_UNIT = (50 / 300) ** 2 * 300 / (4 * np.pi)
+_RIDGE_UNIT = 2e-4
+_LEAST_RIDGE = 1e-9
+_SOFT = 0.1  # a stiffer penalty than this is approached in steps
+_STIFFEST = 30.0
+
+
+@dataclass(frozen=True)
+class Weights:
+    """How a deconvolution trades the signal against its penalties.
+
+    Attributes
+    ----------
+    constraint : on negative amplitudes; MRtrix3's ``-neg_lambda``. Infinity forbids them.
+    ridge : on the FOD's norm; MRtrix3's ``-norm_lambda``.
+    balance : 0 weighs all degrees of the signal alike, as suits measurements with white noise;
+        2 weighs all degrees of the FOD alike, as suits a signal whose noise has been removed.
+    gain : factor on the signal's degrees above 4, and its root on degree 4, to make up for what
+        the signal fit shrank.
+    """
+
+    constraint: float = 1.0
+    ridge: float = 1.0
+    balance: float = 0.0
+    gain: float = 1.0
+
+    def __post_init__(self) -> None:
+        if not (min(self.constraint, self.ridge, self.gain) >= 0 and 0 <= self.balance <= 2):
+            raise InputError(f"{self}: none may be negative, and balance is at most 2")
+
+
+#: The settings of ``dwi2fod csd``.
+STANDARD_CSD = Weights()
+#: The settings of ``dwi2fod msmt_csd``.
+STANDARD_MSMT = Weights(constraint=np.inf, ridge=0.0)
+
+
+@dataclass(frozen=True, eq=False)
+class MultiTissueFit:
+    """The (V, K) ``fod``, and (V,) ``fractions`` of ``wm`` and of each isotropic tissue.
+
+    A voxel that is just like a tissue's response has a fraction of 1. MRtrix3 writes the order-0
+    coefficient instead, which is less by a factor of ``sqrt(4 pi)``.
+    """
+
+    fod: np.ndarray
+    fractions: dict[str, np.ndarray]
+
+
+def csd(
+    series: np.ndarray,
+    response: Response,
+    table: GradientTable,
+    *,
+    order: int = 8,
+    weights: Weights = STANDARD_CSD,
+    iterations: int = 50,
+    tolerance: float = 0.01,
+    threads: int = 1,
+) -> np.ndarray:
+    """Deconvolve the (V, K) series of the table's highest shell (Tournier et al. 2007).
+
+    Parameters
+    ----------
+    series : in the units of ``response``.
+    order : of the FOD; it may exceed that of ``series``.
+    iterations, tolerance : a voxel stops after this many steps, or at one this small a share of
+        its FOD.
+
+    Returns
+    -------
+    (V, K') float32 FOD. That of the response itself integrates to 1.
+    """
+    shells = _shells_of(table)[-1:]
+    fibre = response.at([shells[0].bvalue])
+    model = _Model(Response(fibre.bvalues, fibre.wm), shells, [series], 0, order, weights)
+    return model.solve([series], iterations, tolerance, threads)
+
+
+def msmt(
+    series: Sequence[np.ndarray],
+    response: Response,
+    table: GradientTable,
+    *,
+    b0: np.ndarray | None = None,
+    order: int = 8,
+    weights: Weights = STANDARD_MSMT,
+    iterations: int = 50,
+    tolerance: float = 0.002,
+    threads: int = 1,
+) -> MultiTissueFit:
+    """Multi-shell, multi-tissue deconvolution (Jeurissen et al. 2014).
+
+    Parameters
+    ----------
+    series : the (V, K) series of each of ``table.shells``, in the units of ``response``.
+    b0 : (V,) the mean b0 in those units; by default 1, as for S/S0.
+
+    The rest is as in `csd`. One shell and the b0 can tell only two tissues apart, so grey matter
+    is then left out.
+    """
+    shells = _shells_of(table)
+    if len(series) != len(shells):
+        raise InputError(f"{len(series)} SH series were given for {len(shells)} shells")
+    used = response.for_table(table)
+    if len(used.isotropic) > len(shells):
+        used = Response(used.bvalues, used.wm, csf=used.csf)
+    model = _Model(used, shells, series, max(int(table.is_b0.sum()), 1), order, weights)
+    level = UNIT * (np.ones(len(series[0])) if b0 is None else b0)
+    solution = model.solve([*series, level[:, None]], iterations, tolerance, threads)
+    k = n_coefficients(order)
+    amounts = np.maximum(np.float32(UNIT) * solution[:, [0, *range(k, solution.shape[1])]], 0)
+    return MultiTissueFit(
+        solution[:, :k], dict(zip(["wm", *used.isotropic], amounts.T, strict=True))
+    )
+
+
+def _shells_of(table: GradientTable) -> Sequence[Shell]:
+    if not table.shells:
+        raise InputError("deconvolution needs a shell of six or more directions")
+    return table.shells
+
+
+class _Model:
+    """The normal equations of the FOD and the isotropic amounts, scaled so that H[0, 0] is 1."""
+
+    def __init__(
+        self,
+        response: Response,
+        shells: Sequence[Shell],
+        series: Sequence[np.ndarray],
+        n_b0s: int,
+        order: int,
+        weights: Weights,
+    ) -> None:
+        counts = np.array([len(shell.volumes) for shell in shells])
+        orders = [order_of(values.shape[1]) for values in series]
+        kernel, degree = response.kernel(max(order, *orders)), degrees(max(order, *orders))
+        power = counts @ kernel[1:] ** 2 / (4 * np.pi)
+        if not (power[0] > 0 and power[1] > 0):
+            raise InputError("the fibre response is isotropic, so it gives no direction")
+        emphasis = np.clip(power[1] / (power + 1e-300), 1, 1e12) ** (weights.balance / 4)
+        gain = weights.gain ** np.clip((degree - 2) / 4, 0, 1)
+        k, isotropic = n_coefficients(order), list(response.isotropic.values())
+
+        def design(row: int, length: int) -> np.ndarray:
+            matrix = np.zeros((length, k + len(isotropic)))
+            matrix[:, :k] = np.eye(length, k) * kernel[row, :length, None]
+            matrix[0, k:] = [UNIT * tissue[row] for tissue in isotropic]
+            return matrix
+
+        metrics = [_metric(shell, own) for shell, own in zip(shells, orders, strict=True)]
+        rows = [*range(1, len(shells) + 1)]
+        if n_b0s:
+            metrics, rows = [*metrics, np.array([[n_b0s / (4 * np.pi)]])], [*rows, 0]
+        self.normal = np.zeros((k + len(isotropic),) * 2)
+        self.projections = []
+        for row, metric in zip(rows, metrics, strict=True):
+            n = len(metric)
+            weighted = design(row, n).T @ (metric * np.outer(emphasis[:n], emphasis[:n])) / power[0]
+            self.normal += weighted @ design(row, n)
+            self.projections.append(weighted * gain[:n])
+        ridge = np.full(len(self.normal), _LEAST_RIDGE)
+        ridge[:k] += _RIDGE_UNIT * weights.ridge
+        self.normal += np.diag(ridge)
+
+        penalty = min(weights.constraint**2 * _CONSTRAINT_UNIT / counts.sum(), _STIFFEST)
+        stages = int(np.log(max(penalty / _SOFT, 1)) / np.log(2))
+        self.penalties = list(penalty / 2.0 ** np.arange(stages, -1, -1))
+        # The first guess is as if a third of the constraints were active, evenly spread.
+        damping = np.where(np.arange(len(ridge)) < k, self.penalties[0] / 3, 1e-3)
+        damping[0] = 1e-3
+        self.guess = np.linalg.inv(self.normal + np.diag(damping))
+        self.constraints = even_constraints(order, len(isotropic))
+
+    def solve(
+        self, inputs: Sequence[np.ndarray], iterations: int, tolerance: float, threads: int
+    ) -> np.ndarray:
+        solution = np.empty((len(inputs[0]), len(self.normal)), np.float32)
+
+        def solve_block(voxels: slice) -> None:
+            pairs = zip(self.projections, inputs, strict=True)
+            right = np.sum([projection @ values[voxels].T for projection, values in pairs], axis=0)
+            solution[voxels] = solve_constrained(
+                self.normal,
+                right,
+                self.guess @ right,
+                self.constraints,
+                self.penalties,
+                iterations=iterations + len(self.penalties) - 1,
+                tolerance=tolerance,
+            ).T
+
+        map_blocks(solve_block, len(solution), block=2048, threads=threads)
+        return solution
+
+
+def _metric(shell: Shell, order: int) -> np.ndarray:
+    """(K, K) turns a difference of series into the summed squares of the shell's measurements.
+
+    Where the directions do not determine the series, a prior did, and that holds everywhere.
+    """
+    if supported_order(shell.bvecs, order) < order:
+        return np.eye(n_coefficients(order)) * len(shell.volumes) / (4 * np.pi)
+    basis = sh_basis(shell.bvecs, order)
+    return basis.T @ basis
