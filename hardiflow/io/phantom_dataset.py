@@ -10,6 +10,7 @@ from hardiflow import __version__
 from hardiflow.io.files import write_json, write_text
 from hardiflow.io.gradients import save_bval_bvec, save_table
 from hardiflow.io.images import save_image
+from hardiflow.io.tables import write_tsv
 from hardiflow.methods.gradients import GradientTable
 from hardiflow.methods.simulation.noise import add_magnitude_noise
 from hardiflow.methods.simulation.phantom import Phantom, build_phantom
@@ -48,12 +49,18 @@ def write_scan(
         write_json(folder / "dataset_description.json", description)
         if not (folder / "README").exists():
             write_text(folder / "README", _README)
-    levels = [entity for entity in name.split("_") if entity.startswith(("sub-", "ses-"))]
-    stem = folder.joinpath(*levels, "dwi", f"{name}_dwi")
+    image = scan_path(folder, name)
+    stem = str(image).removesuffix(".nii.gz")
     save_bval_bvec(f"{stem}.bval", f"{stem}.bvec", table, affine)
     write_json(f"{stem}.json", dict(sidecar or {}))
-    save_image(f"{stem}.nii.gz", dwi, affine)
-    return Path(f"{stem}.nii.gz")
+    save_image(image, dwi, affine)
+    return image
+
+
+def scan_path(folder: Path, name: str = "sub-phantom") -> Path:
+    """Where the image of a scan of this dataset is."""
+    levels = [entity for entity in name.split("_") if entity.startswith(("sub-", "ses-"))]
+    return folder.joinpath(*levels, "dwi", f"{name}_dwi.nii.gz")
 
 
 def truth_folder(folder: Path, name: str = "sub-phantom") -> Path:
@@ -75,8 +82,8 @@ def write_truth(truth: Path, phantom: Phantom, table: GradientTable, clean: np.n
     for name, voxels in images.items():
         save_image(truth / f"{name}.nii.gz", voxels, phantom.affine)
     save_table(truth / "gradients.b", table)
-    rows = [f"{' '.join(name.split())}\t{a}\t{b}\n" for name, (a, b) in phantom.connections.items()]
-    write_text(truth / "bundles.tsv", "".join(["bundle\tend_a\tend_b\n", *rows]))
+    rows = [{"bundle": n, "end_a": a, "end_b": b} for n, (a, b) in phantom.connections.items()]
+    write_tsv(truth / "bundles.tsv", rows)
 
 
 def write_phantom_dataset(

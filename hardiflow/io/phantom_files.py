@@ -1,14 +1,19 @@
-"""Reading a phantom's geometry file, and the table of its true bundles."""
+"""Reading a phantom's geometry file, its gradient scheme and the table of its true bundles."""
 
 import csv
 import json
+import re
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from hardiflow.errors import InputError
 from hardiflow.io.files import AnyPath
-from hardiflow.io.text import read_text
+from hardiflow.io.gradients import bvec_axes
+from hardiflow.io.text import read_numbers, read_text
+from hardiflow.methods._scheme import clean_scheme
+from hardiflow.methods.gradients import GradientTable
 from hardiflow.methods.simulation.phantom_geometry import Ball, Geometry, spline_bundle
 
 _COLUMNS = ("bundle", "end_a", "end_b")
@@ -23,6 +28,36 @@ def load_geometry(path: AnyPath) -> Geometry:
         raise InputError(f"{path}: not valid JSON: {error}") from error
     except (ValueError, TypeError) as error:
         raise InputError(f"{path}: {error}") from error
+
+
+def load_scheme(path: AnyPath, affine: np.ndarray) -> tuple[GradientTable, list[str]]:
+    """A table for an image with this affine, and what had to be done to clean it.
+
+    ``path`` is a ``.bval`` or ``.bvec`` with the other beside it, or rows of x y z b in the world.
+    """
+    given = Path(path)
+    if given.name.lower().removesuffix("s").endswith(("bval", "bvec")):
+        head, kind, tail = re.split(r"(?i)(bv(?:al|ec))(?=s?$)", given.name)
+        endings = ("BVAL", "BVEC") if kind.isupper() else ("bval", "bvec")
+        bval, bvec = (given.with_name(head + ending + tail) for ending in endings)
+        bvals, vectors = _rows(bval, 1)[:, 0], _rows(bvec, 3) @ bvec_axes(affine).T
+        if len(bvals) != len(vectors):
+            raise InputError(f"{bval}: has {len(bvals)} b-values, and {bvec.name} {len(vectors)}")
+    else:
+        rows = _rows(given, 4)
+        bvals, vectors = rows[:, 3], rows[:, :3]
+    try:
+        scheme = clean_scheme(bvals, vectors)
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from error
+    return scheme.table, [*scheme.warnings, *scheme.notes]
+
+
+def _rows(path: Path, width: int) -> np.ndarray:
+    numbers = read_numbers(path)
+    if width not in numbers.shape:
+        raise InputError(f"{path}: needs {width} numbers for each volume, in rows or in columns")
+    return numbers.T if len(numbers) == width else numbers
 
 
 def load_bundles(path: AnyPath) -> dict[str, tuple[int, int]]:

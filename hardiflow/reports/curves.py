@@ -170,7 +170,7 @@ def cross_validation(results: Results) -> Iterator[Figure]:
         yield Figure(
             "Cross-validated gain",
             "Each fit predicts directions that it has not seen. Above zero it does better than "
-            "the usual fixed lambda. Noise in those directions keeps even a perfect fit's gain small.",
+            "the usual fixed lambda. Noise in those directions keeps any gain small.",
             charts=[bar_chart(gains, "Fall in held-out error", colours=colours, unit="%")],
             span=3,
         )

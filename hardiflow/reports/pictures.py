@@ -125,7 +125,7 @@ class Pictures:
             "Fibre orientations in a crossing region",
             f"The box on this {view.name} slice holds the most crossings. Lobes should line up "
             "from voxel to voxel and follow the bundles; if they lie across a curved bundle, a "
-            "gradient axis is flipped. Glyphs are scaled for each method, less any isotropic floor.",
+            "gradient axis is flipped. Each method has its own scale, less any isotropic floor.",
             strips,
             abreast=len(strips) > 1,
             locator=locator,

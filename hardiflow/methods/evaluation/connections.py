@@ -23,6 +23,7 @@ class ConnectionScore:
     ----------
     streamlines : how many were scored.
     too_short : how many more were left out.
+    outside : how many of the scored have neither end within the image of the regions.
     valid_bundles : streamlines of each true bundle that was found, by name.
     missing_bundles : the true bundles that no streamline follows.
     invalid_bundles : streamlines between each pair of regions that no true bundle joins.
@@ -30,6 +31,7 @@ class ConnectionScore:
 
     streamlines: int
     too_short: int
+    outside: int
     valid_bundles: dict[str, int]
     missing_bundles: tuple[str, ...]
     invalid_bundles: dict[tuple[int, int], int]
@@ -77,7 +79,7 @@ def score_connections(
             raise InputError(f"bundle {name} ends in region {min(absent)}, which has no voxel")
     to_voxels, pending = np.linalg.inv(affine), iter(streamlines)
     joined: Counter[tuple[int, int]] = Counter()
-    seen = scored = 0
+    seen = scored = outside = 0
     while lines := list(islice(pending, _BATCH)):
         batch = Streamlines.pack(lines)
         # Points are stored in float32, which must not cost a streamline of just the least length.
@@ -86,6 +88,7 @@ def score_connections(
         scored += len(tips)
         voxels = np.floor(tips @ to_voxels[:3, :3].T + to_voxels[:3, 3] + 0.5).astype(int)
         within = ((voxels >= 0) & (voxels < labels.shape)).all(axis=2)
+        outside += int((~within.any(axis=1)).sum())
         regions = np.zeros(within.shape, int)
         regions[within] = labels[tuple(voxels[within].T)]
         joined.update((a, b) for a, b in np.sort(regions).tolist() if a > 0)
@@ -95,6 +98,7 @@ def score_connections(
     return ConnectionScore(
         scored,
         seen - scored,
+        outside,
         {name: joined[pair] for name, pair in pairs.items() if joined[pair]},
         tuple(name for name, pair in pairs.items() if not joined[pair]),
         {(a, b): n for (a, b), n in sorted(joined.items()) if a != b and (a, b) not in true},

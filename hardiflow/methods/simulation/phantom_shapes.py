@@ -6,20 +6,10 @@ import numpy as np
 
 from hardiflow.errors import UsageError
 from hardiflow.methods.simulation.phantom_geometry import Ball, Bundle, Geometry, spline_bundle
+from hardiflow.methods.simulation.phantom_names import SHAPES
 
-__all__ = ["SHAPES", "named_geometry"]
+__all__ = ["named_geometry"]
 
-#: What each name stands for.
-SHAPES = {
-    "straight": "one bundle along x, or turned towards y by the angle",
-    "diagonal": "one bundle along (1, 1, 1)",
-    "spiral": "one full turn of a helix about z",
-    "crossing": "two bundles that cross in the xy plane at the angle",
-    "crossing3": "three bundles: those of the crossing, and one along z",
-    "kissing": "two arcs that touch in the middle and part again",
-    "gap": "the straight bundle, cut in the middle by isotropic tissue",
-    "head": "a small head with callosal, projection and association bundles and ventricles",
-}
 _HEAD = np.array([42.0, 52.0, 36.0])  # mm; semi-axes at the default size
 _DEFAULT_SIZE = 40.0
 
