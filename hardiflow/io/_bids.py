@@ -100,7 +100,8 @@ class BidsParticipant:
             for ending in endings
             for folder in levels
             for name in self._folders.names(folder)
-            if f"_{name}".endswith(f"_{suffix}{ending}") and _pairs(Path(name)).items() <= own
+            if f"_{name}".lower().endswith(f"_{suffix}{ending}")
+            and _pairs(Path(name)).items() <= own
         ]
         found.sort(key=_closeness)
         if len(found) > 1 and endings != (".json",):

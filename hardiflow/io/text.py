@@ -4,6 +4,7 @@ import codecs
 import json
 import os
 import re
+import tomllib
 import unicodedata
 from pathlib import Path
 from typing import Any
@@ -25,7 +26,10 @@ _MARKS = (
 _NUMBER = re.compile(r"[+-]?((\d+\.?\d*|\.\d+)(e[+-]?\d+)?|nan|inf|infinity)", re.I | re.A)
 _MISSING = {"na", "n/a", "-nan(ind)"}
 _TYPOGRAPHY = str.maketrans({"\u2212": "-", "\u2013": "-", "\u200b": "", "\ufeff": ""})
-_JSON_STRING = r'("(?:[^"\\]|\\.)*+")'
+_WINDOWS_BYTES = {0xDC00 + b: bytes([b]).decode("cp1252", "replace") for b in range(128, 256)}
+# The closing quote is optional, so that an open string costs one pass and not one per quote.
+_JSON_STRING = r'("(?:[^"\\]|\\.)*+"?)'
+_TOML_STRING = r"""("[^"\n]*+"|'[^'\n]*+')"""
 
 
 def require_file(path: AnyPath) -> None:
@@ -63,7 +67,8 @@ def read_text(path: AnyPath) -> str:
         raise InputError(f"{path}: cannot be read as text: {error}") from error
     if "\0" in text or text.startswith("{\\rtf"):
         raise InputError(f"{path}: not plain text; save it again as plain text")
-    return re.sub("\r*\n|\r", "\n", text)
+    text = re.sub("\r\r?\n|\r", "\n", text)
+    return re.sub(r"(?m)^```\w*$", "", text)  # the fence of an example that was copied whole
 
 
 def read_json(path: AnyPath) -> dict[str, Any]:
@@ -71,21 +76,36 @@ def read_json(path: AnyPath) -> dict[str, Any]:
     text = read_text(path)
     for stray in (r"//[^\n]*|/\*.*?(?:\*/|\Z)|\xa0", r",(?=\s*+[]}])"):
         text = re.sub(f"{_JSON_STRING}|{stray}", _blank_unless_string, text, flags=re.S)
+    # Windows paths and Japanese code pages leave backslashes that escape nothing.
+    text = re.sub(r'(\\["\\/bfnrt]|\\u[0-9a-fA-F]{4})|\\', lambda m: m[1] or "\\\\", text)
     try:
-        content = json.loads(text, strict=False) if text.strip() else {}
+        content = json.loads(text.rstrip() or "{}", strict=False, parse_constant=lambda _: None)
     except (ValueError, RecursionError) as error:
         raise InputError(f"{path}: not valid JSON: {error}") from error
     if not isinstance(content, dict):
         raise InputError(f"{path}: must hold one JSON object, in braces")
-    return content
+    return {key.strip(): v.strip() if isinstance(v, str) else v for key, v in content.items()}
+
+
+def read_toml(path: AnyPath) -> dict[str, Any]:
+    """A TOML file, also with the no-break spaces of one copied from a web page."""
+    try:
+        return tomllib.loads(re.sub(f"{_TOML_STRING}|\xa0", _blank_unless_string, read_text(path)))
+    except (tomllib.TOMLDecodeError, RecursionError) as error:
+        raise InputError(f"{path}: cannot be read as TOML: {error}") from error
 
 
 def read_numbers(path: AnyPath) -> np.ndarray:
     """A table of numbers as a 2D array. Comments, blank lines and a heading are passed over."""
+    return read_numerals(path).astype(float)
+
+
+def read_numerals(path: AnyPath) -> np.ndarray:
+    """The table of `read_numbers` as text with decimal points, for when the spelling matters."""
     rows: list[list[str]] = []
     for number, words in _split_words(read_text(path)):
         strange = [word for word in words if not _NUMBER.fullmatch(word)]
-        if strange and not rows and 2 * len(strange) >= len(words) and words[0][0].isalpha():
+        if not rows and 2 * len(strange) > len(words) and words[0][0].isalpha():
             continue
         if strange:
             raise InputError(f"{path}: line {number}: {strange[0][:20]!r} is not a number")
@@ -97,8 +117,7 @@ def read_numbers(path: AnyPath) -> np.ndarray:
         rows.append(words)
     if not rows:
         raise InputError(f"{path}: the file holds no numbers")
-    _refuse_thousands(path, [word for row in rows for word in row])
-    return np.array(rows, float)
+    return np.array(rows, object)
 
 
 def _decode(content: bytes) -> str:
@@ -110,10 +129,7 @@ def _decode(content: bytes) -> str:
     for high, low, encoding in ((odd, even, "utf-16-le"), (even, odd, "utf-16-be")):
         if 2 * high.count(0) > len(high) and 0 not in low:
             return content.decode(encoding)
-    try:
-        return content.decode("utf-8")
-    except UnicodeDecodeError:
-        return content.removeprefix(codecs.BOM_UTF8).decode("cp1252", "replace")
+    return content.decode("utf-8", "surrogateescape").translate(_WINDOWS_BYTES)
 
 
 def _blank_unless_string(match: re.Match[str]) -> str:
@@ -123,8 +139,11 @@ def _blank_unless_string(match: re.Match[str]) -> str:
 
 def _split_words(text: str) -> list[tuple[int, list[str]]]:
     """The number of each line that is not empty, and its words with decimal points."""
+    text = re.sub(r"(?<![\d.\xa0])([1-9]\d?)[\xa0\u202f](\d{3})(?![\d\xa0])", r"\1\2", text)
     text = unicodedata.normalize("NFKC", text).translate(_TYPOGRAPHY)
-    text = re.sub(r'(?m)(#|//|^ *%|^"?sep=).*', "", text)
+    # A spreadsheet's #DIV/0! or #N/A is a missing number, and no comment.
+    text = re.sub(r'(?m)(#(?!N/A\b|[A-Z/0]{3,5}[!?])|//|^ *%|^"?sep=).*', "", text)
+    text = re.sub(r'"(\d{1,3}),(\d{3}\.\d+)"', r"\1\2", text)
     text = re.sub(r'"([+-]?\d+),(\d+(?:[eE][+-]?\d+)?)"', r"\1.\2", text)
     text = re.sub(r"[\"'\[\]]", " ", text)
     if _has_decimal_commas(text):
@@ -144,17 +163,3 @@ def _has_decimal_commas(text: str) -> bool:
     return len(fields) > 1 and all(
         re.fullmatch(r"[+-]?\d*,\d+([eE][+-]?\d+)?", field) for field in marked
     )
-
-
-def _refuse_thousands(path: AnyPath, words: list[str]) -> None:
-    """Read as a decimal, the 1,200 of ``0 700 1,200`` would silently become a b0."""
-    marked = [word for word in words if "." in word]
-    if (
-        len(marked) >= 6
-        and all(re.fullmatch(r"[1-9]\d?\.\d\d[05]", word) for word in marked)
-        and all(len(word) <= 3 for word in words if "." not in word)
-    ):
-        raise InputError(
-            f"{path}: {marked[0]} may mean {marked[0].replace('.', '')} or {float(marked[0]):g}; "
-            "write the numbers without a thousands separator"
-        )
