@@ -1,13 +1,14 @@
 """The entry point: pick the command, and turn known failures into one line and a status."""
 
 import os
+import signal
 import sys
 from collections.abc import Sequence
 from importlib import import_module
 
 from hardiflow.errors import HardiflowError, UsageError
 
-COMMANDS = ("demo", "simulate", "gtv", "select", "segment", "compare", "validate")
+COMMANDS = ("demo", "simulate", "gtv", "select", "segment", "compare", "score", "validate")
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -28,6 +29,6 @@ def main(argv: Sequence[str] | None = None) -> int:
     except (HardiflowError, OSError) as error:
         print(f"hardiflow: error: {' '.join(str(error).split())}", file=sys.stderr)
         return 2 if isinstance(error, UsageError) else 1
-    except KeyboardInterrupt:
+    except KeyboardInterrupt as interruption:
         print("hardiflow: interrupted; the same command carries on from here", file=sys.stderr)
-        return 130
+        return 128 + (interruption.args[0] if interruption.args else signal.SIGINT)

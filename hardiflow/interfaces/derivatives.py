@@ -19,7 +19,7 @@ _WITHOUT_SIDECAR = (".bval", ".bvec", ".b", ".json")
 
 
 class _LabelInputSpec(MethodInputSpec):
-    groups = traits.List(traits.List(traits.Dict), mandatory=True, desc="each stage's records")
+    groups = traits.List(mandatory=True, desc="each stage's record, or its list of records")
     branches = traits.List(
         traits.Dict, mandatory=True, desc="each stage's signal_fit, fodf and tracker, if it has one"
     )
@@ -46,7 +46,8 @@ class LabelRecords(MethodInterface):
             # An orientation's name has its model already, and a tractogram's its tracker.
             unnamed = ("signal_fit", "fodf") if "tracker" in branch else ("signal_fit",)
             labels = [branch[key] for key in unnamed if key in several and key in branch]
-            for record in (deepcopy(dict(original)) for original in group):
+            for original in group if isinstance(group, list) else [group]:
+                record = deepcopy(dict(original))
                 for product in record["Products"]:
                     product["Name"] = with_description(product["Name"], labels)
                 records.append(record | {"Branch": branch})

@@ -56,7 +56,12 @@ def read_config(path: Path) -> dict[str, Any]:
 
 def save_config(path: Path, settings: Settings) -> None:
     """Write the settings that decide a run's results."""
-    write_text(path, tomli_w.dumps({"format-version": FORMAT_VERSION} | as_config(settings)))
+    write_config(path, as_config(settings))
+
+
+def write_config(path: Path, content: dict[str, Any]) -> None:
+    """Write settings in the form that `as_config` gives."""
+    write_text(path, tomli_w.dumps({"format-version": FORMAT_VERSION} | content))
 
 
 def as_config(settings: Settings, *, leave_out: tuple[str, ...] = ()) -> dict[str, Any]:
@@ -80,13 +85,23 @@ def gigabytes(size: str) -> float:
     return float(text) * _GB_PER_UNIT["M"]
 
 
+def with_absolute_files(parameters: dict[str, Any], folder: Path) -> dict[str, Any]:
+    """A method's parameters, with each ``*_file`` taken from this folder: nodes run elsewhere."""
+    return {
+        name: str(folder.absolute() / Path(value).expanduser())
+        if name.endswith("_file") and isinstance(value, str)
+        else value
+        for name, value in parameters.items()
+    }
+
+
 def _read_value(name: str, annotation: Any, value: Any, folder: Path) -> Any:
     if name == "mem":
         return gigabytes(str(value))
     if name == "parameters":
         if not isinstance(value, dict) or not all(isinstance(v, dict) for v in value.values()):
             raise ValueError("write one table per method, such as [parameters.csd]")
-        return value
+        return {method: with_absolute_files(given, folder) for method, given in value.items()}
     if typing.get_origin(annotation) is tuple:
         item = typing.get_args(annotation)[0]
         items = value if isinstance(value, list) else [value]

@@ -3,6 +3,7 @@
 import hashlib
 import json
 import os
+import shutil
 import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -25,6 +26,17 @@ def atomic_path(path: AnyPath) -> Iterator[Path]:
         partial.replace(final)
     finally:
         partial.unlink(missing_ok=True)
+
+
+@contextmanager
+def atomic_folder(path: AnyPath) -> Iterator[Path]:
+    """Like `atomic_path`, for a new folder that the caller makes and fills."""
+    with atomic_path(path) as partial:
+        try:
+            yield partial
+        except BaseException:
+            shutil.rmtree(partial, ignore_errors=True)
+            raise
 
 
 def write_text(path: AnyPath, text: str) -> None:

@@ -17,6 +17,11 @@ def log_folder(output: Path, participant: str) -> Path:
     return output / "logs" / f"sub-{participant}"
 
 
+def log_path(output: Path, participant: str) -> Path:
+    """The participant's log, to which every run adds."""
+    return log_folder(output, participant) / "hardiflow.log"
+
+
 def entry_path(output: Path, participant: str, scan: str) -> Path:
     """The file of one scan's entry."""
     return log_folder(output, participant) / f"{scan}_run.json"
@@ -45,6 +50,31 @@ def read_entries(output: Path, participant: str = "*") -> list[Entry]:
     """The entries of one participant or of all, by name."""
     paths = sorted(output.glob(f"logs/sub-{participant}/sub-*_run.json"))
     return [read_entry(path) for path in paths]
+
+
+def pending_path(output: Path, participant: str, scan: str) -> Path:
+    """An empty file that stands from a run's start until the scan is done or has failed."""
+    return log_folder(output, participant) / f"{scan}.pending"
+
+
+def pending_scans(output: Path, participant: str = "*") -> list[tuple[str, str]]:
+    """Each (participant, scan) that a run began and has not ended."""
+    paths = sorted(output.glob(f"logs/sub-{participant}/sub-*.pending"))
+    return [(path.parent.name.removeprefix("sub-"), path.stem) for path in paths]
+
+
+def read_states(output: Path, participant: str = "*") -> list[Entry]:
+    """Like `read_entries`, but a scan whose run has not ended counts as failed."""
+    entries = {entry["Scan"]: entry for entry in read_entries(output, participant)}
+    for label, scan in pending_scans(output, participant):
+        entries[scan] = {
+            "Participant": label,
+            "Scan": scan,
+            "Status": "failed",
+            "Cause": "its run was stopped, or is still going",
+            "Log": str(log_path(Path(), label)),
+        }
+    return [entries[scan] for scan in sorted(entries)]
 
 
 def write_entry(output: Path, participant: str, scan: str, **content: Any) -> Path:

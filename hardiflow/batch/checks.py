@@ -1,0 +1,107 @@
+"""What is checked once, before anything is written: folders, files, labels and parameters."""
+
+import difflib
+import os
+import pkgutil
+from importlib import import_module
+from pathlib import Path
+from typing import Any
+
+from hardiflow import interfaces
+from hardiflow.batch.study import Study
+from hardiflow.errors import InputError, UsageError
+from hardiflow.io.derivatives import read_description
+from hardiflow.io.layouts import list_participants, read_filter_file
+from hardiflow.nodes.building import Parameters, method_node
+from hardiflow.nodes.running import read_plugin
+
+_MOST_LISTED = 8
+_INTERNAL = ("derivatives", "label-records")
+
+
+def check_study(study: Study) -> list[str]:
+    """Raise `UsageError` for a run that cannot work, and return its participants."""
+    settings = study.settings
+    if not study.input.is_dir():
+        raise UsageError(f"{study.input}: no such folder")
+    _check_writable(study.output, "the output folder", study.input)
+    _check_writable(study.work, "the work folder", study.input)
+    _check_owner(study.output)
+    for flag in ("mask", "response", "seeds", "bids_filter_file"):
+        path = getattr(settings, flag)
+        if path is not None and not path.is_file():
+            problem = "a broken link" if path.is_symlink() else "no such file"
+            raise UsageError(f"--{flag.replace('_', '-')} {path}: {problem}")
+    read_plugin(settings.use_plugin)
+    _check_parameters(settings.parameters)
+    try:
+        if settings.bids_filter_file:
+            read_filter_file(settings.bids_filter_file)
+        return _choose_participants(study)
+    except InputError as error:
+        raise UsageError(str(error)) from error
+
+
+def _check_writable(folder: Path, role: str, source: Path) -> None:
+    real, raw = folder.resolve(), source.resolve()
+    if real.is_relative_to(raw) and not real.parent.is_relative_to(raw / "derivatives"):
+        raise UsageError(
+            f"{folder}: {role} may not be in the input; "
+            f"choose another, such as {source / 'derivatives' / 'hardiflow'}"
+        )
+    nearest = next(path for path in (folder, *folder.parents) if path.exists())
+    if not nearest.is_dir():
+        raise UsageError(f"{nearest}: a file, so {folder} cannot be {role}")
+    if not os.access(nearest, os.W_OK):
+        raise UsageError(f"{nearest}: not writable, so {folder} cannot be {role}")
+
+
+def _check_owner(output: Path) -> None:
+    description = read_description(output)
+    if description and "hardiflow" not in str(description.get("GeneratedBy")):
+        raise UsageError(
+            f"{output}: holds another dataset, whose files could be overwritten; "
+            f"choose a folder for hardiflow alone, such as {output / 'hardiflow'}"
+        )
+
+
+def _choose_participants(study: Study) -> list[str]:
+    settings = study.settings
+    present = list_participants(study.input, input_type=settings.input_type)
+    if not present:
+        raise UsageError(f"{study.input}: no participant with a diffusion scan")
+    chosen = list(dict.fromkeys(settings.participant_label)) or present
+    if unknown := sorted(set(chosen) - set(present)):
+        raise UsageError(
+            f"--participant-label {' '.join(unknown)}: no such diffusion scan in {study.input}, "
+            f"which has {_listed(present)}"
+        )
+    for session in settings.session_id:
+        if not any((study.input / f"sub-{label}" / f"ses-{session}").is_dir() for label in chosen):
+            raise UsageError(f"--session-id {session}: no such session in {study.input}")
+    return chosen
+
+
+def _listed(labels: list[str]) -> str:
+    more = len(labels) - _MOST_LISTED
+    return ", ".join(labels[:_MOST_LISTED]) + (f" and {more} more" if more > 0 else "")
+
+
+def _check_parameters(parameters: Parameters) -> None:
+    known = interfaces_by_method() if parameters else {}
+    for method in parameters:
+        if method not in known:
+            close = difflib.get_close_matches(method, known, n=1)
+            hint = f"did you mean '{close[0]}'?" if close else f"there are {', '.join(known)}"
+            raise UsageError(f"parameters for '{method}': no such method; {hint}")
+        method_node(known[method], parameters=parameters)
+
+
+def interfaces_by_method() -> dict[str, Any]:
+    """Every interface whose inputs a user may set, by its section of the config file."""
+    found = {}
+    for module in pkgutil.walk_packages(interfaces.__path__, f"{interfaces.__name__}."):
+        for member in vars(import_module(module.name)).values():
+            if isinstance(member, type) and isinstance(vars(member).get("method"), str):
+                found[vars(member)["method"]] = member
+    return {method: found[method] for method in sorted(found) if method not in _INTERNAL}

@@ -1,0 +1,205 @@
+"""The group level: one QC row per scan, what stands out, and settings to pin a study with."""
+
+import csv
+import io
+import json
+from collections import Counter
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from hardiflow.batch.study import Study
+from hardiflow.errors import InputError, UsageError
+from hardiflow.io import ledger
+from hardiflow.io.config import write_config
+from hardiflow.io.files import write_text
+from hardiflow.io.layouts import list_participants
+from hardiflow.io.response import load_response, mean_response, save_response
+from hardiflow.methods.evaluation.outliers import find_outliers
+from hardiflow.methods.orientation.response import Response
+from hardiflow.reports.group import render_group
+
+Row = dict[str, Any]
+
+_ALWAYS = ("snr", "lambda", "mean_fd_mm", "fit_error", "streamlines")
+# Spreads under these mean nothing, however alike the other scans are.
+_LEAST_SPREAD = {"mean_fd_mm": 0.05, "max_fd_mm": 0.2, "outlier_slices": 1, "cv_gain": 0.02}
+_OWN_TO_A_SCAN = ("mask", "seeds")
+_MOST_NAMED = 3
+
+
+@dataclass(frozen=True)
+class Group:
+    """A study's table, its warnings, and what it would pin."""
+
+    rows: list[Row]
+    warnings: list[str]
+    settings: dict[str, Any]
+    response: Response | None
+
+
+def summarise_group(study: Study) -> Group:
+    """Compare the scans that the output folder's ledger knows."""
+    labels, sessions = study.settings.participant_label, study.settings.session_id
+    entries = [
+        entry
+        for entry in ledger.read_states(study.output)
+        if (not labels or entry["Participant"] in labels)
+        and (not sessions or _session_of(entry) in sessions)
+    ]
+    seen = {entry["Participant"] for entry in entries}
+    if unknown := sorted(set(labels) - seen):
+        raise UsageError(f"{study.output}: no results for sub-{', sub-'.join(unknown)}")
+    if not entries:
+        raise UsageError(f"{study.output}: no processed scan; run the participant level first")
+    done = [entry for entry in entries if entry["Status"] == "done"]
+    rows = _tabulate(entries)
+    warnings = list(_differences(done))
+    if not (labels or sessions) and study.input.is_dir():
+        present = list_participants(study.input, input_type=study.settings.input_type)
+        if missing := [f"sub-{label}" for label in present if label not in seen]:
+            warnings.append(f"The input has participants with no results: {_named(missing)}.")
+    settings, response = _commonest_settings(done, rows), None
+    # Pinned already: the mean would only differ by rounding, and have every scan recomputed.
+    if "response" not in settings:
+        try:
+            response = _mean_response(study.output, done)
+        except InputError as error:
+            warnings.append(f"No mean response was written: {error}")
+    return Group(rows, warnings, settings, response)
+
+
+def write_group(output: Path, group: Group) -> list[Path]:
+    """Write the group's files, and return their paths."""
+    written = [output / "group.html", output / "group_qc.tsv"]
+    write_text(written[0], render_group(group.rows, warnings=group.warnings))
+    write_text(written[1], _as_tsv(group.rows))
+    settings = dict(group.settings)
+    if group.response is not None:
+        written.append(output / "group_response.txt")
+        save_response(written[-1], group.response)
+        settings["response"] = written[-1].name
+    if settings:
+        written.append(output / "group_settings.toml")
+        write_config(written[-1], settings)
+    return written
+
+
+def _session_of(entry: ledger.Entry) -> str | None:
+    entities = dict(part.partition("-")[::2] for part in entry["Scan"].split("_"))
+    return entities.get("ses")
+
+
+def _measures_of(entry: ledger.Entry) -> dict[str, Any]:
+    """Where branches differ, the first counts."""
+    records = entry["Records"] if entry["Status"] == "done" else []
+    return {name: value for record in records[::-1] for name, value in record["Qc"].items()}
+
+
+def _tabulate(entries: list[ledger.Entry]) -> list[Row]:
+    measures = [_measures_of(entry) for entry in entries]
+    columns = [*_ALWAYS, *sorted({name for each in measures for name in each} - set(_ALWAYS))]
+    rows = [
+        {
+            "scan": entry["Scan"],
+            "participant_id": f"sub-{entry['Participant']}",
+            "status": entry["Status"],
+            **{column: each.get(column) for column in columns},
+            "outliers": [],
+            "cause": entry.get("Cause"),
+            "report": f"sub-{entry['Participant']}.html",
+        }
+        for entry, each in zip(entries, measures, strict=True)
+    ]
+    for column in columns:
+        scored = [row for row in rows if isinstance(row[column], int | float)]
+        values = np.array([row[column] for row in scored], float)
+        if column == "lambda":  # it varies by factors
+            flagged = find_outliers(np.log(values + 1e-6), least_spread=0.2)
+        else:
+            least = _LEAST_SPREAD.get(column, 0.05 * np.median(np.abs(values)) if scored else 0)
+            flagged = find_outliers(values, least_spread=least)
+        for index in np.flatnonzero(flagged):
+            scored[index]["outliers"].append(column)
+    return rows
+
+
+def _treatment_of(entry: ledger.Entry) -> dict[str, Any]:
+    """What must be alike for two scans' results to compare."""
+    records = entry["Records"]
+    treatment = {f"--{key}": value for key, value in _shared_settings(entry).items()}
+    treatment |= {f"--{key}": "given" for key in _OWN_TO_A_SCAN if key in entry["Settings"]}
+    treatment |= {f"the version of {name}": value for name, value in entry["Versions"].items()}
+    if response := entry["Settings"].get("response"):
+        treatment["--response"] = f"checksum {entry['OtherChecksums'][response][:8]}"
+    treatment["the orientation method"] = sorted(
+        {record["Branch"]["fodf"] for record in records if "fodf" in record["Branch"]}
+    )
+    for parameters in (record["Parameters"] for record in records):
+        if "Correction" in parameters:
+            treatment["the correction"] = parameters["Correction"]
+            treatment["susceptibility correction"] = parameters["SusceptibilityCorrected"]
+        if "Estimator" in parameters:
+            treatment.setdefault("the signal estimator", parameters["Estimator"])
+            treatment["the shells"] = [int(round(b, -2)) for b in parameters["BValues"]]
+    return treatment
+
+
+def _differences(entries: list[ledger.Entry]) -> Iterator[str]:
+    treatments = {entry["Scan"]: _treatment_of(entry) for entry in entries}
+    for aspect in dict.fromkeys(key for each in treatments.values() for key in each):
+        scans: dict[str, list[str]] = {}
+        for scan, treatment in treatments.items():
+            value = treatment.get(aspect, "unset")
+            shown = value if isinstance(value, str) else json.dumps(value, sort_keys=True)
+            scans.setdefault(shown, []).append(scan)
+        if len(scans) > 1:
+            kinds = "; ".join(f"{value} for {_named(names)}" for value, names in scans.items())
+            yield f"Scans were processed differently, in {aspect}: {kinds}."
+
+
+def _named(names: list[str]) -> str:
+    more = len(names) - _MOST_NAMED
+    return ", ".join(names[:_MOST_NAMED]) + (f" and {more} more" if more > 0 else "")
+
+
+def _shared_settings(entry: ledger.Entry) -> dict[str, Any]:
+    return {key: value for key, value in entry["Settings"].items() if key not in _OWN_TO_A_SCAN}
+
+
+def _commonest_settings(entries: list[ledger.Entry], rows: list[Row]) -> dict[str, Any]:
+    """Those of most scans, with the median lambda."""
+    uses = Counter(json.dumps(entry["Settings"], sort_keys=True) for entry in entries)
+    if not uses:
+        return {}
+    settings = json.loads(uses.most_common(1)[0][0])
+    for key in _OWN_TO_A_SCAN:
+        if any(entry["Settings"].get(key) != settings.get(key) for entry in entries):
+            settings.pop(key, None)
+    if lambdas := [row["lambda"] for row in rows if row["lambda"] is not None]:
+        settings["lambda"] = float(f"{np.median(lambdas):.4g}")
+    return settings
+
+
+def _mean_response(output: Path, entries: list[ledger.Entry]) -> Response | None:
+    names = [name for entry in entries for name in entry["Files"] if name.endswith("response.txt")]
+    return mean_response([load_response(output / name) for name in names]) if names else None
+
+
+def _as_tsv(rows: list[Row]) -> str:
+    text = io.StringIO()
+    writer = csv.writer(text, delimiter="\t", lineterminator="\n")
+    writer.writerow(rows[0])
+    writer.writerows([_cell(value) for value in row.values()] for row in rows)
+    return text.getvalue()
+
+
+def _cell(value: Any) -> str:
+    if isinstance(value, int | float):
+        return str(value)
+    text = " ".join((",".join(value) if isinstance(value, list) else value or "").split())
+    # A spreadsheet would run a cell that starts like a formula.
+    return f"'{text}" if text.startswith(("=", "+", "-", "@")) else text or "n/a"

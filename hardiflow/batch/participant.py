@@ -1,0 +1,198 @@
+"""One participant's run: each scan's graph in turn, then the report."""
+
+import logging
+import os
+import sys
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+
+from hardiflow.batch.planning import Plan, cause_for
+from hardiflow.batch.provenance import describe_scan, source_uris, write_citations
+from hardiflow.batch.study import Observer, Outcome, Study
+from hardiflow.errors import HardiflowError
+from hardiflow.io import ledger
+from hardiflow.io.config import save_config
+from hardiflow.io.derivatives import remove_partial_files
+from hardiflow.io.files import write_text
+from hardiflow.io.locks import locked
+from hardiflow.methods._parallel import progress_listener
+from hardiflow.nodes.running import cause_of, run_graph
+from hardiflow.pipelines._scan import ScanPlan, build_scan_graph
+from hardiflow.reports.participant import render_participant
+
+_log = logging.getLogger("hardiflow")
+
+
+def run_participant(
+    study: Study, participant: str, plan: Plan, *, threads: int, observer: Observer
+) -> Outcome:
+    """Process every scan that can be. This takes over the process's output and logging."""
+    outcome = Outcome(participant, failed=dict(plan.problems))
+    if not plan.names:
+        return outcome
+    output, logs = study.output, ledger.log_folder(study.output, participant)
+    waiting = partial(observer.message, participant, "another run has it; waiting for that to end")
+    try:
+        with ExitStack() as stack:
+            for folder in (logs, study.work / f"sub-{participant}"):
+                stack.enter_context(locked(folder, before_waiting=waiting))
+            stack.enter_context(_logging_to_file(study, participant, observer))
+            _clear_earlier_runs(study, participant, plan)
+            for each in plan.scans:
+                ledger.pending_path(output, participant, each.scan.name).touch()
+            own = replace(study.settings, participant_label=(participant,))
+            save_config(logs / "settings.toml", own)
+            for name, cause in plan.problems.items():
+                _record_failure(output, outcome, name, cause)
+            for each in plan.scans:
+                _run_scan(study, each, outcome, threads, observer)
+            _write_report(output, participant)
+    except (HardiflowError, OSError) as error:
+        unended = [name for name in plan.names if name not in (*outcome.done, *outcome.failed)]
+        for name in unended or ([] if outcome.failed else [f"sub-{participant}"]):
+            outcome.failed[name] = cause_of(error)
+    return outcome
+
+
+def record_abrupt_end(study: Study, participant: str, cause: str) -> Outcome:
+    """Speak for a participant whose process or job ended without a word."""
+    output, outcome = study.output, Outcome(participant)
+
+    def give_up() -> None:
+        raise HardiflowError("another run has taken over")
+
+    with (
+        suppress(HardiflowError, OSError),
+        locked(ledger.log_folder(output, participant), before_waiting=give_up),
+    ):
+        remove_partial_files(output, participant)
+        pending = [scan for _, scan in ledger.pending_scans(output, participant)]
+        for scan in pending or [f"sub-{participant}"]:
+            _record_failure(output, outcome, scan, cause)
+        with open(ledger.log_path(output, participant), "a", encoding="utf-8") as log:
+            print(cause, file=log)
+        _write_report(output, participant)
+    outcome.failed = outcome.failed or {f"sub-{participant}": cause}
+    return outcome
+
+
+def _run_scan(
+    study: Study, plan: ScanPlan, outcome: Outcome, threads: int, observer: Observer
+) -> None:
+    scan, output = plan.scan, study.output
+    _log.info("%s: correction %s (%s)", scan.name, plan.correction, plan.reason)
+    progress_listener.set(partial(observer.progress, scan.participant))
+    try:
+        workflow = build_scan_graph(
+            plan,
+            study.settings,
+            output=output,
+            sources=source_uris(study, scan),
+            provenance=describe_scan(study, scan),
+            threads=threads,
+        )
+        workflow.base_dir = str(study.work / f"sub-{scan.participant}" / scan.name)
+        logs = ledger.log_folder(output, scan.participant)
+        if study.settings.write_graph:
+            workflow.write_hierarchical_dotfile(str(logs / f"{scan.name}_graph.dot"), colored=True)
+        run_graph(
+            workflow,
+            plugin=study.settings.use_plugin,
+            threads=threads,
+            crash_folder=logs,
+            listener=partial(observer.stage, scan.participant, scan.name),
+        )
+    except Exception as error:
+        _log.exception("%s failed", scan.name)
+        _record_failure(output, outcome, scan.name, cause_for(scan, error))
+        return
+    ledger.pending_path(output, scan.participant, scan.name).unlink()
+    outcome.done.append(scan.name)
+    entry = ledger.read_entry(ledger.entry_path(output, scan.participant, scan.name))
+    for record in entry["Records"]:
+        for note in record["Notes"]:
+            _log.info("%s: %s", scan.name, note)
+        for warning in (f"{scan.name}: {text}" for text in record["Warnings"]):
+            _log.warning(warning)
+            if warning not in outcome.warnings:
+                outcome.warnings.append(warning)
+
+
+def _record_failure(output: Path, outcome: Outcome, scan: str, cause: str) -> None:
+    participant = outcome.participant
+    outcome.failed[scan] = cause
+    if _owns_files(output, participant, scan):
+        outcome.failed[scan] = f"{cause} (its derivatives are those of an earlier run)"
+    log = str(ledger.log_path(Path(), participant))
+    ledger.write_entry(
+        output, participant, scan, Status="failed", Cause=outcome.failed[scan], Log=log
+    )
+    ledger.pending_path(output, participant, scan).unlink(missing_ok=True)
+    if _log.handlers:
+        _log.error("%s: %s", scan, cause)
+
+
+def _owns_files(output: Path, participant: str, scan: str) -> bool:
+    files = ledger.read_entry(ledger.entry_path(output, participant, scan)).get("Files", ())
+    return any((output / name).exists() for name in files)
+
+
+def _clear_earlier_runs(study: Study, participant: str, plan: Plan) -> None:
+    """Remove half-written files, and the failures of scans that are no longer there."""
+    output, settings = study.output, study.settings
+    remove_partial_files(output, participant)
+    sees_all = not (settings.session_id or settings.bids_filter_file)
+    for scan in {entry["Scan"] for entry in ledger.read_states(output, participant)}:
+        if scan not in plan.names and (sees_all or scan == f"sub-{participant}"):
+            ledger.pending_path(output, participant, scan).unlink(missing_ok=True)
+            if not _owns_files(output, participant, scan):
+                ledger.entry_path(output, participant, scan).unlink(missing_ok=True)
+
+
+def _write_report(output: Path, participant: str) -> None:
+    entries = ledger.read_states(output, participant)
+    done = [entry for entry in entries if entry["Status"] == "done"]
+    paths = {e["Scan"]: ledger.section_path(output, participant, e["Scan"]) for e in done}
+    sections = {scan: p.read_text(encoding="utf-8") for scan, p in paths.items() if p.exists()}
+    write_text(
+        output / f"sub-{participant}.html", render_participant(participant, entries, sections)
+    )
+    if done:
+        for folder in (ledger.log_folder(output, participant), output / "logs"):
+            write_citations(folder, done[0])
+
+
+class _ToObserver(logging.Handler):
+    def __init__(self, participant: str, observer: Observer) -> None:
+        super().__init__()
+        self._tell, self._process = partial(observer.message, participant), os.getpid()
+
+    def emit(self, record: logging.LogRecord) -> None:
+        if os.getpid() == self._process:  # a plugin's workers inherit this handler
+            self._tell(record.getMessage())
+
+
+@contextmanager
+def _logging_to_file(study: Study, participant: str, observer: Observer) -> Iterator[None]:
+    """Send all that this process and its children print to the participant's log."""
+    with open(ledger.log_path(study.output, participant), "a") as log:
+        for stream in (sys.stdout, sys.stderr):
+            stream.flush()
+        for descriptor in (1, 2):
+            os.dup2(log.fileno(), descriptor)
+    handler = logging.FileHandler(log.name, encoding="utf-8", errors="backslashreplace")
+    handler.setFormatter(logging.Formatter("%(asctime)s %(levelname)s %(message)s"))
+    logging.raiseExceptions = False  # on a full disk, losing the log is the lesser harm
+    for verbosity, logger in enumerate((_log, logging.getLogger("nipype")), start=1):
+        logger.handlers, logger.propagate = [handler], False
+        if study.settings.verbose >= verbosity:
+            logger.addHandler(_ToObserver(participant, observer))
+    _log.setLevel(logging.INFO)
+    try:
+        yield
+    finally:
+        with suppress(OSError):
+            handler.close()

@@ -1,0 +1,57 @@
+"""``hardiflow INPUT OUTPUT participant|group``."""
+
+import signal
+from types import FrameType
+
+from hardiflow.batch.study import Study
+from hardiflow.cli.flags import build_parser, settings_from
+from hardiflow.cli.parsing import available_cores
+
+
+def main(argv: list[str]) -> int:
+    """Run one level of the analysis."""
+    arguments = build_parser().parse_intermixed_args(argv)
+    settings = settings_from(arguments)
+    study = Study(arguments.input, arguments.output, settings)
+    if arguments.level == "group":
+        return _run_group(study, dry_run=arguments.dry_run)
+
+    from hardiflow.batch.checks import check_study
+
+    participants = check_study(study)
+    if arguments.dry_run:
+        from hardiflow.cli.dry_run import show_plan
+
+        return show_plan(study, participants)
+
+    from hardiflow.batch.running import run_study
+    from hardiflow.cli.terminal import open_terminal
+
+    for number in (signal.SIGTERM, signal.SIGHUP):
+        if signal.getsignal(number) != signal.SIG_IGN:  # nohup stays in force
+            signal.signal(number, _interrupt)
+    with open_terminal(study, len(participants)) as terminal:
+        run_study(study, participants, terminal, cores=available_cores())
+    return terminal.summarise()
+
+
+def _run_group(study: Study, *, dry_run: bool) -> int:
+    from hardiflow.batch.group import summarise_group, write_group
+
+    group = summarise_group(study)
+    for row in group.rows:
+        if row["status"] != "done":
+            print(f"failed: {row['scan']}: {row['cause']}")
+        elif row["outliers"]:
+            print(f"outlier: {row['scan']}: {', '.join(row['outliers'])}")
+    for warning in group.warnings:
+        print(f"warning: {warning}")
+    if not dry_run:
+        print(f"{len(group.rows)} scans summarised in:")
+        for path in write_group(study.output, group):
+            print(f"  {path}")
+    return 0
+
+
+def _interrupt(number: int, frame: FrameType | None) -> None:
+    raise KeyboardInterrupt(number)
