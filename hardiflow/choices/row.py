@@ -19,12 +19,14 @@ class Choice:
     summary : a few words for ``--help``.
     interface : ``module:Class`` under ``hardiflow.interfaces``; imported only when it is used.
     objection : why the method does not suit a gradient table, or None if it does.
+    needs_shells : False for a method of Cartesian grids, whose shells are accidents.
     """
 
     name: str
     summary: str
     interface: str
     objection: "Callable[[GradientTable], str | None]" = lambda table: None
+    needs_shells: bool = True
 
     def load(self) -> Any:
         """Import the interface class."""

@@ -31,8 +31,8 @@ def choose_branches(settings: Settings, table: GradientTable) -> Branches:
     trackers = tuple(name for name in settings.tracker if name != "none")
     _refuse_unsuitable("--fodf", FODFS, fodfs, table)
     _refuse_unsuitable("--tracker", TRACKERS, trackers, table)
-    # A Cartesian grid has no shell to fit, and its methods need none.
-    if not table.shells and not any(map(takes_fitted_signal, fodfs)):
+    is_grid = not table.shells or not any(FODFS[name].needs_shells for name in fodfs)
+    if is_grid and not any(map(takes_fitted_signal, fodfs)):
         return Branches((), fodfs, trackers)
     _refuse_unsuitable("--signal-fit", SIGNAL_FITS, settings.signal_fit, table)
     return Branches(settings.signal_fit, fodfs, trackers)
