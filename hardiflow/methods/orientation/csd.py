@@ -8,7 +8,7 @@ import numpy as np
 from hardiflow.errors import InputError
 from hardiflow.methods._parallel import map_blocks
 from hardiflow.methods.gradients import GradientTable, Shell
-from hardiflow.methods.orientation._constrained import even_constraints, solve_constrained
+from hardiflow.methods.orientation._constrained import Bounded, Penalised
 from hardiflow.methods.orientation.response import UNIT, Response
 from hardiflow.methods.signal.tikhonov import supported_order
 from hardiflow.methods.sphere.harmonics import degrees, n_coefficients, order_of, sh_basis
@@ -19,8 +19,7 @@ __all__ = ["STANDARD_CSD", "STANDARD_MSMT", "MultiTissueFit", "Weights", "csd", 
 _CONSTRAINT_UNIT = (50 / 300) ** 2 * 300 / (4 * np.pi)
 _RIDGE_UNIT = 2e-4
 _LEAST_RIDGE = 1e-9
-_SOFT = 0.1  # a stiffer penalty than this is approached in steps
-_STIFFEST = 30.0
+_STIFFEST = 10.0  # a stiffer penalty is a bound
 
 
 @dataclass(frozen=True)
@@ -73,7 +72,7 @@ def csd(
     order: int = 8,
     weights: Weights = STANDARD_CSD,
     iterations: int = 50,
-    tolerance: float = 0.01,
+    tolerance: float = 0.03,
     threads: int = 1,
 ) -> np.ndarray:
     """Deconvolve the (V, K) series of the table's highest shell (Tournier et al. 2007).
@@ -104,7 +103,7 @@ def msmt(
     order: int = 8,
     weights: Weights = STANDARD_MSMT,
     iterations: int = 50,
-    tolerance: float = 0.002,
+    tolerance: float = 0.03,
     threads: int = 1,
 ) -> MultiTissueFit:
     """Multi-shell, multi-tissue deconvolution (Jeurissen et al. 2014).
@@ -172,24 +171,22 @@ class _Model:
         if n_b0s:
             metrics, rows = [*metrics, np.array([[n_b0s / (4 * np.pi)]])], [*rows, 0]
         self.normal = np.zeros((k + len(isotropic),) * 2)
-        self.projections = []
+        projections = []
         for row, metric in zip(rows, metrics, strict=True):
             n = len(metric)
             weighted = design(row, n).T @ (metric * np.outer(emphasis[:n], emphasis[:n])) / power[0]
             self.normal += weighted @ design(row, n)
-            self.projections.append(weighted * gain[:n])
+            projections.append(weighted * gain[:n])
+        self.projection = np.hstack(projections)
         ridge = np.full(len(self.normal), _LEAST_RIDGE)
         ridge[:k] += _RIDGE_UNIT * weights.ridge
         self.normal += np.diag(ridge)
 
-        penalty = min(weights.constraint**2 * _CONSTRAINT_UNIT / counts.sum(), _STIFFEST)
-        stages = int(np.log(max(penalty / _SOFT, 1)) / np.log(2))
-        self.penalties = list(penalty / 2.0 ** np.arange(stages, -1, -1))
-        # The first guess is as if a third of the constraints were active, evenly spread.
-        damping = np.where(np.arange(len(ridge)) < k, self.penalties[0] / 3, 1e-3)
-        damping[0] = 1e-3
-        self.guess = np.linalg.inv(self.normal + np.diag(damping))
-        self.constraints = even_constraints(order, len(isotropic))
+        penalty = weights.constraint**2 * _CONSTRAINT_UNIT / counts.sum()
+        hard = penalty > _STIFFEST
+        self.solver = (
+            Bounded(self.normal, order) if hard else Penalised(self.normal, order, penalty)
+        )
 
     def solve(
         self, inputs: Sequence[np.ndarray], iterations: int, tolerance: float, threads: int
@@ -197,19 +194,10 @@ class _Model:
         solution = np.empty((len(inputs[0]), len(self.normal)), np.float32)
 
         def solve_block(voxels: slice) -> None:
-            pairs = zip(self.projections, inputs, strict=True)
-            right = np.sum([projection @ values[voxels].T for projection, values in pairs], axis=0)
-            solution[voxels] = solve_constrained(
-                self.normal,
-                right,
-                self.guess @ right,
-                self.constraints,
-                self.penalties,
-                iterations=iterations + len(self.penalties) - 1,
-                tolerance=tolerance,
-            ).T
+            right = self.projection @ np.hstack([values[voxels] for values in inputs]).T
+            solution[voxels] = self.solver.solve(right, iterations, tolerance).T
 
-        map_blocks(solve_block, len(solution), block=2048, threads=threads)
+        map_blocks(solve_block, len(solution), block=1024, threads=threads)
         return solution
 
 
