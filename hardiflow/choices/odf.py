@@ -1,5 +1,59 @@
-"""Values of ``--fodf``."""
+"""Values of ``--fodf``: the diffusion ODFs and Richardson-Lucy deconvolution."""
 
-from hardiflow.choices.row import table_of
+from typing import TYPE_CHECKING
 
-ODFS = table_of()
+from hardiflow.choices.row import Choice, table_of
+
+if TYPE_CHECKING:
+    from hardiflow.methods.gradients import GradientTable
+
+_ORDER_4 = 15  # coefficients; below order 4 there are no crossings
+
+
+def _is_grid(table: "GradientTable") -> bool:
+    from hardiflow.methods.orientation._lattice import find_lattice
+
+    return find_lattice(table) is not None
+
+
+def _needs_grid(table: "GradientTable") -> str | None:
+    if _is_grid(table):
+        return None
+    return "it needs a Cartesian grid in q-space, and these gradients lie on none"
+
+
+def _needs_any_shell(table: "GradientTable") -> str | None:
+    return None if table.shells else "it needs six or more directions at one b-value"
+
+
+def _needs_shell(table: "GradientTable") -> str | None:
+    if _is_grid(table):
+        return "it reads one shell, and this scan is a Cartesian grid; use dsi, spf or rumba"
+    return _needs_any_shell(table)
+
+
+def _needs_dense_shell(table: "GradientTable") -> str | None:
+    if objection := _needs_shell(table):
+        return objection
+    found = table.shells[-1].n_directions
+    if found < _ORDER_4:
+        return f"it needs {_ORDER_4} directions in the highest shell, which has {found}"
+    return None
+
+
+ODFS = table_of(
+    Choice("qball", "analytical Q-ball", "qball:QBall", _needs_shell),
+    Choice("qball-numeric", "Q-ball by equator sums", "qball:NumericQBall", _needs_dense_shell),
+    Choice("csa", "solid-angle ODF", "csa:SolidAngleOdf", _needs_shell),
+    Choice(
+        "laplacian",
+        "Q-ball, Laplacian sharpening",
+        "sharpening:LaplacianSharpening",
+        _needs_dense_shell,
+    ),
+    Choice("dft", "Q-ball, delta sharpening", "sharpening:DeltaSharpening", _needs_dense_shell),
+    Choice("rumba", "Rician Richardson-Lucy", "richardson_lucy:Rumba", _needs_any_shell),
+    Choice("drl", "damped Richardson-Lucy", "richardson_lucy:DampedLucy", _needs_any_shell),
+    Choice("spf", "spherical polar Fourier", "spf:SphericalPolarFourier", _needs_any_shell),
+    Choice("dsi", "diffusion spectrum imaging", "dsi:DiffusionSpectrum", _needs_grid),
+)

@@ -1,0 +1,199 @@
+"""RUMBA-SD and damped Richardson-Lucy deconvolution."""
+
+from typing import Any, ClassVar
+
+import numpy as np
+from nipype.interfaces.base import File, isdefined, traits
+
+from hardiflow.interfaces._measured import sh_order_trait
+from hardiflow.interfaces._odf import (
+    OdfInterface,
+    SimulatorInputSpec,
+    peak_threshold_trait,
+    positive_trait,
+)
+from hardiflow.interfaces._orientation import OrientationOutputSpec
+from hardiflow.io.response import load_response
+from hardiflow.methods.gradients import GradientTable
+from hardiflow.methods.orientation.richardson_lucy import (
+    Dictionary,
+    LucyFit,
+    TotalVariation,
+    damped_lucy,
+    estimate_sigma,
+    rumba,
+    tensor_dictionary,
+)
+
+__all__ = ["DampedLucy", "Rumba"]
+
+_ITERATIONS = (100, 200, 300, 400, 600)
+_TISSUES = {"wm": "white matter", "gm": "grey matter", "csf": "CSF"}
+# The paper's brain: grey matter at 0.7 and CSF at 2.5 um2/ms, beside fibres of mean 0.77.
+_GM_OVER_FIBRE, _CSF = 0.7 / 0.77, 2.5e-3
+
+
+class _InputSpec(SimulatorInputSpec):
+    dwi_file = File(exists=True, mandatory=True, desc="4D diffusion image")
+    gradients_file = File(exists=True, mandatory=True, desc="rows of x y z b, in world RAS")
+    noisy_dwi_file = File(exists=True, desc="dwi_file before denoising, if it was denoised")
+    sigma_file = File(exists=True, desc="noise in each real channel, before denoising")
+    response_file = File(exists=True, desc="response from which to take the fibre's diffusivities")
+    sh_order = sh_order_trait()
+    peak_threshold = peak_threshold_trait(0.2)
+    iterations = traits.Range(low=1, desc="more give sharper lobes; chosen if not given")
+    axes = traits.Range(30, 3000, 362, usedefault=True, desc="fibre axes in the dictionary")
+    axial = positive_trait(desc="fibre's axial diffusivity, mm2/s; the response's if not given")
+    radial = traits.Range(low=0.0, desc="its radial diffusivity; the response's if not given")
+    gm = positive_trait(desc="diffusivity of grey matter; follows the fibre's if not given")
+    csf = positive_trait(desc="diffusivity of CSF; 2.5e-3, or more beside a fast fibre")
+    isotropic = traits.List(
+        traits.Enum("gm", "csf"), ["gm", "csf"], usedefault=True, desc="isotropic tissues to fit"
+    )
+    noise = traits.Enum(
+        "auto",
+        "estimated",
+        "measured",
+        usedefault=True,
+        desc="estimate sigma with the fibres, or take sigma_file; auto takes it once denoised",
+    )
+    lowest_snr = positive_trait(2.0, desc="bounds an estimated sigma from above")
+    highest_snr = positive_trait(200.0, desc="bounds an estimated sigma from below")
+    tv = traits.Bool(False, usedefault=True, desc="regularise by total variation")
+    tv_weight = traits.Either(
+        traits.Enum("global", "local"),
+        traits.Range(low=0.0),
+        default="global",
+        usedefault=True,
+        desc="the mean noise variance, each voxel's own, or a number",
+    )
+
+
+class _OutputSpec(OrientationOutputSpec):
+    wm_file = File(desc="signal fraction of white matter")
+    gm_file = File(desc="signal fraction of grey matter")
+    csf_file = File(desc="signal fraction of CSF")
+    sigma_file = File(desc="noise in each real channel, in the image's units")
+
+
+class _Lucy(OdfInterface):
+    output_spec = _OutputSpec
+    _description = "Fibre orientation distribution; its integral is the white matter fraction"
+    _above_minimum = False
+    _phrase: ClassVar[str]
+
+    def _solve(self, signal: np.ndarray, dictionary: Dictionary, **options: Any) -> LucyFit:
+        raise NotImplementedError
+
+    def _noise_about(self, signal: np.ndarray, fit: LucyFit) -> np.ndarray:
+        raise NotImplementedError
+
+    def _distribution(self) -> np.ndarray:
+        inputs, record = self.inputs, self._record
+        signal, s0, table = self._attenuation(inputs.dwi_file)
+        dictionary = self._dictionary(table)
+        denoised = isdefined(inputs.noisy_dwi_file) and inputs.noisy_dwi_file != inputs.dwi_file
+        # Denoising takes away the scatter, from which sigma is estimated, but leaves the floor.
+        measured = inputs.noise == "measured" or (inputs.noise == "auto" and denoised)
+        sigma = (
+            self._load(self._needed("sigma_file", "noise = estimated")) / s0 if measured else None
+        )
+        options = {
+            "snr_range": (inputs.lowest_snr, inputs.highest_snr),
+            "threads": inputs.num_threads,
+        }
+        iterations = inputs.iterations
+        if not isdefined(iterations):
+            iterations = self._choose_iterations(dictionary, measured, options)
+        tv = TotalVariation(self._mask, inputs.tv_weight, self._affine) if inputs.tv else None
+        fit = self._solve(signal, dictionary, iterations=iterations, sigma=sigma, tv=tv, **options)
+
+        for (name, tissue), fraction in zip(_TISSUES.items(), fit.tissues.T, strict=True):
+            self._publish_map(name, fraction, f"Signal fraction of {tissue}")
+        if denoised:
+            signal = self._load(inputs.noisy_dwi_file) / s0[:, None]
+        noise = self._noise_about(signal, fit) * np.where(np.isfinite(s0), s0, 0)
+        self._publish_map("sigma", noise, "Noise in each real channel, estimated about the fit")
+        record.parameters |= {
+            "Iterations": iterations,
+            "Noise": "measured" if measured else "estimated",
+            "TotalVariation": inputs.tv_weight if inputs.tv else None,
+        }
+        record.text = (
+            f"Fibre orientation distributions were estimated by {iterations} iterations of "
+            f"{self._phrase}{', with total variation regularisation' if inputs.tv else ''}."
+        )
+        return fit.fod(inputs.sh_order)
+
+    def _dictionary(self, table: GradientTable) -> Dictionary:
+        fibre = self._given("axial", "radial")
+        if len(fibre) < 2:
+            response = load_response(self._needed("response_file", "axial and radial"))
+            fibre = dict(zip(("axial", "radial"), response.diffusivities(), strict=True)) | fibre
+        mean = (fibre["axial"] + 2 * fibre["radial"]) / 3
+        usual = {"gm": _GM_OVER_FIBRE * mean, "csf": max(_CSF, 1.5 * mean)} | self._given(
+            "gm", "csf"
+        )
+        tissues = {name: d if name in self.inputs.isotropic else None for name, d in usual.items()}
+        self._record.parameters |= {"Diffusivities": fibre | tissues, "Axes": self.inputs.axes}
+        return tensor_dictionary(table, axes=self.inputs.axes, **fibre, **tissues)
+
+    def _choose_iterations(self, dictionary: Dictionary, measured: bool, options: Any) -> int:
+        simulated = self._crossings("iterations")
+        options = options | {"sigma": simulated.sigma if measured else None}
+        fit, series = None, {}
+        for done, total in zip((0, *_ITERATIONS), _ITERATIONS, strict=False):
+            fit = self._solve(
+                simulated.noisy, dictionary, iterations=total - done, start=fit, **options
+            )
+            series[total] = fit.fod(self.inputs.sh_order)
+        return self._best(series, simulated.tissue)
+
+
+class _RumbaInputSpec(_InputSpec):
+    coils = traits.Range(
+        low=1.0,
+        value=1.0,
+        usedefault=True,
+        desc="1 for Rician noise; for a sum of squares, the effective number of coils",
+    )
+
+
+class Rumba(_Lucy):
+    """Richardson-Lucy deconvolution under Rician or noncentral chi noise."""
+
+    input_spec = _RumbaInputSpec
+    method = "rumba"
+    _phrase = "RUMBA-SD [@canales2015]"
+
+    def _solve(self, signal: np.ndarray, dictionary: Dictionary, **options: Any) -> LucyFit:
+        coils = self.inputs.coils
+        model = "Rician" if coils == 1 else "noncentral chi"
+        self._record.parameters |= {"NoiseModel": model, "Coils": coils}
+        return rumba(signal, dictionary, coils=coils, **options)
+
+    def _noise_about(self, signal: np.ndarray, fit: LucyFit) -> np.ndarray:
+        return estimate_sigma(signal, fit, coils=self.inputs.coils, threads=self.inputs.num_threads)
+
+
+class _DampedInputSpec(_InputSpec):
+    threshold = traits.Range(
+        0.0, 1.0, 0.06, usedefault=True, desc="eta: fractions below it are damped; 0 for no damping"
+    )
+    exponent = traits.Range(1, 32, 8, usedefault=True, desc="nu: how abruptly the damping ends")
+
+
+class DampedLucy(_Lucy):
+    """Richardson-Lucy deconvolution under Gaussian noise, damped in isotropic voxels."""
+
+    input_spec = _DampedInputSpec
+    method = "drl"
+    _phrase = "damped Richardson-Lucy deconvolution [@dellacqua2010; @canales2015]"
+
+    def _solve(self, signal: np.ndarray, dictionary: Dictionary, **options: Any) -> LucyFit:
+        damping = self._given("threshold", "exponent")
+        self._record.parameters |= {name.title(): value for name, value in damping.items()}
+        return damped_lucy(signal, dictionary, **damping, **options)
+
+    def _noise_about(self, signal: np.ndarray, fit: LucyFit) -> np.ndarray:
+        return estimate_sigma(signal, fit, coils=0, threads=self.inputs.num_threads)

@@ -1,0 +1,295 @@
+"""Richardson-Lucy deconvolution: RUMBA-SD and the damped algorithm, with or without TV.
+
+Equations are those of Canales-Rodríguez et al. (2015).
+"""
+
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+
+from hardiflow.errors import InputError
+from hardiflow.methods._parallel import iterate_blocks, map_blocks, progress_listener
+from hardiflow.methods.gradients import GradientTable
+from hardiflow.methods.orientation._lucy_kernels import (
+    apply_total_variation,
+    iterate,
+    weigh_signal,
+)
+from hardiflow.methods.orientation._neighbours import find_neighbours
+from hardiflow.methods.simulation.multitensor import Tissue, multi_tensor_signal
+from hardiflow.methods.sphere.directions import hemisphere
+from hardiflow.methods.sphere.harmonics import sh_basis
+
+__all__ = [
+    "Dictionary",
+    "LucyFit",
+    "TotalVariation",
+    "damped_lucy",
+    "estimate_sigma",
+    "rumba",
+    "tensor_dictionary",
+]
+
+_BLOCK = 128
+_FIRST_SNR = 15
+_SNR_RANGE = (2.0, 200.0)
+_SIGMA_ITERATIONS = 12  # for each coil
+
+
+@dataclass(frozen=True, eq=False)
+class Dictionary:
+    """The signals that a voxel is a mixture of (eq. 3).
+
+    Attributes
+    ----------
+    axes : (M, 3) of the fibres. Each stands for two opposite directions of the paper's sphere.
+    atoms : (M + 2, N) S/S0 of each fibre, of grey matter and of CSF; zeros for an absent tissue.
+    """
+
+    table: GradientTable
+    axes: np.ndarray
+    atoms: np.ndarray
+
+
+@dataclass(frozen=True, eq=False)
+class TotalVariation:
+    """Spatial regularisation over the voxels of a 3D ``mask``, which are the signal's rows.
+
+    Attributes
+    ----------
+    weight : ``global`` is the mean noise variance, ``local`` each voxel's own; or a number.
+    affine : gives the voxels' sides and the direction of each difference.
+    """
+
+    mask: np.ndarray
+    weight: Literal["global", "local"] | float = "global"
+    affine: np.ndarray | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class LucyFit:
+    """The mixture in V voxels.
+
+    Attributes
+    ----------
+    weights : (V, M + 2) of the dictionary's atoms. The properties scale them to sum to one.
+    sigma : (V,) noise in each real channel, in units of S0.
+    """
+
+    dictionary: Dictionary
+    weights: np.ndarray
+    sigma: np.ndarray
+
+    @property
+    def fibres(self) -> np.ndarray:
+        """(V, M) the signal fraction along each axis."""
+        return self._shares(self.weights[:, :-2])
+
+    @property
+    def tissues(self) -> np.ndarray:
+        """(V, 3) the signal fractions of white matter, grey matter and CSF."""
+        white = self.weights[:, :-2].sum(axis=1, keepdims=True)
+        return self._shares(np.hstack([white, self.weights[:, -2:]]))
+
+    def fod(self, order: int = 8) -> np.ndarray:
+        """The (V, K) SH series of the fibres, whose integral is the white matter fraction."""
+        basis = sh_basis(self.dictionary.axes, order).astype(np.float32)
+        return self._shares(self.weights[:, :-2] @ basis)
+
+    def _shares(self, values: np.ndarray) -> np.ndarray:
+        total = self.weights.sum(axis=1, keepdims=True)
+        return values / np.where(total > 0, total, np.inf)
+
+
+def tensor_dictionary(
+    table: GradientTable,
+    *,
+    axial: float = 1.7e-3,
+    radial: float = 0.3e-3,
+    gm: float | None = 0.7e-3,
+    csf: float | None = 2.5e-3,
+    axes: np.ndarray | int = 362,
+) -> Dictionary:
+    """Cylindrical tensors along (M, 3) ``axes``, or so many even ones, and two isotropic tissues.
+
+    Diffusivities are in mm2/s; None leaves a tissue out.
+    """
+    if not axial > radial >= 0:
+        raise InputError(f"a fibre's axial diffusivity {axial:g} must exceed its radial {radial:g}")
+    directions = hemisphere(axes) if isinstance(axes, int) else np.asarray(axes, float)
+    fibres = Tissue(directions[:, None], np.ones((len(directions), 1)), axial, radial)
+    isotropic = [0 * table.bvals if d is None else np.exp(-table.bvals * d) for d in (gm, csf)]
+    atoms = np.vstack([multi_tensor_signal(fibres, table), *isotropic])
+    return Dictionary(table, directions, atoms.astype(np.float32))
+
+
+def rumba(
+    signal: np.ndarray,
+    dictionary: Dictionary,
+    *,
+    iterations: int = 200,
+    coils: float = 1.0,
+    sigma: np.ndarray | float | None = None,
+    snr_range: tuple[float, float] = _SNR_RANGE,
+    tv: TotalVariation | None = None,
+    start: LucyFit | None = None,
+    threads: int = 1,
+) -> LucyFit:
+    """Deconvolve (V, N) S/S0 by RUMBA-SD (eqs. 8, 9 and 11).
+
+    Parameters
+    ----------
+    coils : 1 for Rician noise; for a sum of squares, the effective number of coils.
+    sigma : (V,) noise in units of S0. If None it is estimated, with 1 / sigma in ``snr_range``.
+    start : an earlier fit of the same signal, to carry on from.
+    """
+    if coils < 1:
+        raise InputError(f"the number of coils is 1 or more, not {coils}")
+    solver = _Solver(signal, dictionary, coils, sigma, snr_range, start)
+    return solver.run(iterations, tv, threads)
+
+
+def damped_lucy(
+    signal: np.ndarray,
+    dictionary: Dictionary,
+    *,
+    iterations: int = 200,
+    threshold: float = 0.06,
+    exponent: int = 8,
+    sigma: np.ndarray | float | None = None,
+    snr_range: tuple[float, float] = _SNR_RANGE,
+    tv: TotalVariation | None = None,
+    start: LucyFit | None = None,
+    threads: int = 1,
+) -> LucyFit:
+    """Deconvolve (V, N) S/S0 under Gaussian noise, by damped Richardson-Lucy.
+
+    Where the signal varies little with direction, fractions under ``threshold`` (eta) change
+    more slowly; ``exponent`` (nu) is how abruptly. The noise matters only as the weight of ``tv``.
+    The other parameters are those of `rumba`.
+    """
+    solver = _Solver(signal, dictionary, 0, sigma, snr_range, start)
+    if threshold > 0:
+        solver.damp(threshold, exponent)
+    return solver.run(iterations, tv, threads)
+
+
+def estimate_sigma(
+    signal: np.ndarray, fit: LucyFit, *, coils: float = 1.0, threads: int = 1
+) -> np.ndarray:
+    """The (V,) noise (eq. 9) of (V, N) S/S0 about a fit, such as that of its denoised copy.
+
+    With no ``coils`` the noise is taken to be Gaussian.
+    """
+    table = fit.dictionary.table
+    atoms = _merge_b0s(fit.dictionary.atoms, table)
+
+    def estimate(voxels: slice) -> np.ndarray:
+        values, predicted = _prepared(signal[voxels], table), fit.weights[voxels] @ atoms
+        variance, scratch = fit.sigma[voxels] ** 2, np.empty_like(values)
+        for _ in range(int(_SIGMA_ITERATIONS * coils) + 1):
+            current = np.maximum(variance, 1e-10)
+            weigh_signal(values, predicted, current, np.float32(coils), scratch, variance)
+        return np.sqrt(np.maximum(variance, 0))
+
+    return np.concatenate(map_blocks(estimate, len(signal), threads=threads))
+
+
+def _merge_b0s(rows: np.ndarray, table: GradientTable) -> np.ndarray:
+    merged = [rows[:, table.is_b0].mean(axis=1, keepdims=True), rows[:, ~table.is_b0]]
+    return np.ascontiguousarray(np.hstack(merged), np.float32)
+
+
+def _prepared(signal: np.ndarray, table: GradientTable) -> np.ndarray:
+    if signal.shape[1:] != (len(table),) or not table.is_b0.any() or table.is_b0.all():
+        raise InputError(
+            f"signal of shape {signal.shape} needs a table of as many volumes as it has columns, "
+            "with a b0 and weighted volumes"
+        )
+    return np.clip(_merge_b0s(signal, table), 0, 1)
+
+
+class _Solver:
+    """The state of the iteration. No coils stands for Gaussian noise."""
+
+    def __init__(
+        self,
+        signal: np.ndarray,
+        dictionary: Dictionary,
+        coils: float,
+        sigma: np.ndarray | float | None,
+        snr_range: tuple[float, float],
+        start: LucyFit | None,
+    ) -> None:
+        self.dictionary, self.coils = dictionary, np.float32(coils)
+        self.signal = _prepared(signal, dictionary.table)
+        self.absent = ~dictionary.atoms.any(axis=1)
+        # An absent tissue is too faint to add to the signal, and is not divided by zero.
+        self.atoms = np.maximum(_merge_b0s(dictionary.atoms, dictionary.table), np.float32(1e-12))
+        self.atoms_t = self.atoms.T.copy()
+        self.directions = np.r_[np.full(len(dictionary.axes), 2), 1, 1].astype(np.float32)
+        voxels = len(signal)
+        self.bounds = np.empty((voxels, 2), np.float32)
+        if sigma is None:
+            self.bounds[:] = max(snr_range) ** -2.0, min(snr_range) ** -2.0
+        else:
+            self.bounds[:] = np.reshape(np.clip(sigma, 1e-5, 1e3), (-1, 1)) ** 2
+        if start is None:
+            self.weights = np.tile(self.directions / self.directions.sum(), (voxels, 1))
+        else:
+            self.weights = np.maximum(start.weights, np.float32(1e-14))
+        first = 1 / _FIRST_SNR if start is None else start.sigma
+        self.variance = np.clip(first**2, *self.bounds.T).astype(np.float32)
+        self.damping, self.knees, self.exponent = np.zeros_like(self.variance), self.directions, 1
+
+    def damp(self, threshold: float, exponent: int) -> None:
+        weighted = self.dictionary.table.subset(~self.dictionary.table.is_b0)
+        shells = [self.signal[:, 1 + shell.volumes] for shell in weighted.all_shells]
+        variance = sum(values.var(axis=1) * values.shape[1] for values in shells) / len(weighted)
+        self.damping = np.maximum(1 - 4 * np.sqrt(variance), 0).astype(np.float32)
+        self.knees, self.exponent = 1 / (self.directions * np.float32(threshold)), int(exponent)
+
+    def run(self, iterations: int, tv: TotalVariation | None, threads: int) -> LucyFit:
+        if tv is None:
+            map_blocks(
+                lambda voxels: self._advance(voxels, iterations),
+                len(self.signal),
+                block=_BLOCK,
+                threads=threads,
+            )
+        else:
+            self._run_coupled(iterations, tv, threads)
+        self.weights[:, self.absent] = 0
+        self.weights[~self.signal.any(axis=1)] = 0
+        return LucyFit(self.dictionary, self.weights, np.sqrt(self.variance))
+
+    def _advance(self, voxels: slice, iterations: int) -> None:
+        state = self.weights[voxels], self.variance[voxels], self.signal[voxels]
+        noise = self.coils, self.bounds[voxels]
+        damping = self.damping[voxels], self.knees, self.exponent
+        iterate(*state, self.atoms, self.atoms_t, *noise, *damping, int(iterations))
+
+    def _run_coupled(self, iterations: int, tv: TotalVariation, threads: int) -> None:
+        near = find_neighbours(tv.mask, tv.affine, len(self.signal))
+        previous, strength = np.empty_like(self.weights), np.empty_like(self.variance)
+        filled = self.signal.any(axis=1)
+
+        def advance(chunk: slice) -> None:
+            for first in range(chunk.start, chunk.stop, _BLOCK):
+                voxels = slice(first, first + _BLOCK)
+                self.weights[voxels] = previous[voxels]
+                self._advance(voxels, 1)
+                links = near.ahead, near.behind, near.closeness
+                apply_total_variation(
+                    self.weights[voxels], first, previous, *links, strength[voxels]
+                )
+
+        for done in range(1, iterations + 1):
+            if tv.weight == "global":
+                strength[:] = self.variance[filled].mean(dtype=float) if filled.any() else 0
+            else:
+                strength[:] = self.variance if tv.weight == "local" else tv.weight
+            previous, self.weights = self.weights, previous
+            list(iterate_blocks(advance, len(strength), block=8 * _BLOCK, threads=threads))
+            progress_listener.get()(done / iterations)

@@ -1,0 +1,37 @@
+"""Sharpening a Q-ball ODF (Descoteaux et al. 2005, section 5).
+
+Both methods multiply each coefficient by a factor of its degree, and keep the ODF's mass.
+"""
+
+import numpy as np
+
+from hardiflow.methods.sphere.harmonics import degrees
+
+__all__ = ["FIBRE_SHARPNESS", "dft_factors", "laplacian_factors"]
+
+#: k of the paper's fibre, whose diffusivities are 1.7 and 0.2 um2/ms.
+FIBRE_SHARPNESS = (1.7 / 0.2) ** 0.5
+
+
+def laplacian_factors(order: int, weight: float) -> np.ndarray:
+    """The (K,) factors 1 + weight l (l + 1), which subtract the weighted Laplacian."""
+    degree = degrees(order)
+    return (1 + weight * degree * (degree + 1)).astype(np.float32)
+
+
+def dft_factors(order: int, sharpness: float, *, fibre: float = FIBRE_SHARPNESS) -> np.ndarray:
+    """The (K,) factors of the delta function transform, which swaps one response for a sharper.
+
+    A response is (1 - (1 - 1/k^2) t^2)^(-1/2) at cosine t to the fibre, so k > 1 is the ratio of
+    its largest value to its smallest. ``fibre`` is k before, and ``sharpness`` is k after.
+    """
+    return (_eigenvalues(order, sharpness) / _eigenvalues(order, fibre)).astype(np.float32)
+
+
+def _eigenvalues(order: int, k: float) -> np.ndarray:
+    # With t = sin(a) / e the response cancels against dt, however sharp it is.
+    eccentricity = np.sqrt(1 - 1 / k**2)
+    nodes, weights = np.polynomial.legendre.leggauss(48)
+    cosines = np.sin(nodes * np.arcsin(eccentricity)) / eccentricity
+    integrals = weights @ np.polynomial.legendre.legvander(cosines, order)
+    return integrals[degrees(order)] / integrals[0]

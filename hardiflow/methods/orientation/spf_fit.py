@@ -1,0 +1,213 @@
+"""Fitting the spherical polar Fourier basis: damped least squares, and the variational fit.
+
+Equations are those of Assemlal et al. (2008). From radial order 1 up, both fits keep S/S0 at
+exactly one at the origin, from whichever direction it is approached.
+"""
+
+from collections.abc import Callable
+from itertools import product
+
+import numpy as np
+from scipy.linalg import null_space
+from scipy.special import i0e, i1e
+
+from hardiflow.errors import InputError
+from hardiflow.methods._parallel import iterate_blocks, progress_listener
+from hardiflow.methods.gradients import GradientTable
+from hardiflow.methods.orientation._neighbours import Neighbours, find_neighbours
+from hardiflow.methods.orientation.spf import SpfBasis
+from hardiflow.methods.simulation.calibration import Calibration
+from hardiflow.methods.simulation.multitensor import multi_tensor_signal
+from hardiflow.methods.sphere.directions import random_directions
+from hardiflow.methods.sphere.harmonics import laplace_beltrami
+
+__all__ = ["choose_damping", "fit_spf", "fit_spf_variational"]
+
+_BLOCK = 2048
+_DAMPINGS = (1e-7, 1e-6, 1e-5, 1e-4, 3e-4, 1e-3, 3e-3, 1e-2, 1e-1)
+#: phi'(s) / s of s^2, of s (rounded off at zero) and of 2 sqrt(1 + s^2) - 2.
+_CONDUCTANCES: dict[str, Callable[[np.ndarray], np.ndarray]] = {
+    "quadratic": lambda s: np.full_like(s, 2),
+    "tv": lambda s: 1 / np.sqrt(s**2 + 0.01),
+    "hypersurface": lambda s: 2 / np.sqrt(s**2 + 1),
+}
+
+
+def fit_spf(
+    signal: np.ndarray,
+    table: GradientTable,
+    basis: SpfBasis,
+    *,
+    angular_damping: float = 1e-4,
+    radial_damping: float = 1e-4,
+) -> np.ndarray:
+    """The (V, radial_order + 1, K) coefficients of (V, N) S/S0, by damped least squares.
+
+    The dampings are the factors on l^2 (l+1)^2 and on n^2 (n+1)^2.
+    """
+    system = _System(table, basis, angular_damping, radial_damping)
+    return system.coefficients(system.project(signal) / system.stiffness, signal)
+
+
+def fit_spf_variational(
+    signal: np.ndarray,
+    table: GradientTable,
+    basis: SpfBasis,
+    sigma: np.ndarray | float,
+    *,
+    likelihood: str = "rician",
+    regulariser: str = "none",
+    weight: float = 1.0,
+    mask: np.ndarray | None = None,
+    affine: np.ndarray | None = None,
+    angular_damping: float = 1e-4,
+    radial_damping: float = 1e-4,
+    iterations: int = 30,
+    tolerance: float = 1e-4,
+    threads: int = 1,
+) -> np.ndarray:
+    """As `fit_spf`, from which it starts, but minimising the energy of eq. 5.
+
+    Each step minimises a quadratic bound on the energy, so there is no step size to choose.
+
+    Parameters
+    ----------
+    sigma : (V,) noise in each real channel, in units of S0.
+    likelihood : ``rician`` or ``gaussian``.
+    regulariser : ``none``, ``quadratic``, ``tv`` or ``hypersurface``: the function phi of the
+        coefficients' spatial gradient, which is taken relative to its median at the start.
+    weight : of that term. At one, it expects neighbours to differ as much as they do at the start.
+    mask, affine : the 3D mask whose voxels are the rows of ``signal``, and its grid.
+    tolerance : stop once a step changes the fitted S/S0 by less than this, as an RMS.
+    """
+    if likelihood not in ("rician", "gaussian"):
+        raise InputError(f"the likelihood is rician or gaussian, not '{likelihood}'")
+    if regulariser not in ("none", *_CONDUCTANCES):
+        raise InputError(
+            f"the regulariser is none, {', '.join(_CONDUCTANCES)}: not '{regulariser}'"
+        )
+    system = _System(table, basis, angular_damping, radial_damping)
+    signal = np.asarray(signal, np.float32)
+    variance = np.broadcast_to(np.clip(sigma, 1e-5, 1e3) ** 2, len(signal)).astype(np.float32)
+    current = system.project(signal) / system.stiffness
+    updated, spatial = np.empty_like(current), None
+    if regulariser != "none" and weight > 0:
+        near = find_neighbours(mask, affine, len(signal))
+        spatial = _SpatialTerm(near, _CONDUCTANCES[regulariser], weight, current, threads)
+
+    def step(voxels: slice) -> float:
+        target, noise = signal[voxels], variance[voxels, None]
+        if likelihood == "rician":
+            fitted = np.maximum(current[voxels] @ system.design.T + system.offset, 0)
+            argument = np.maximum(target, 0) * fitted / noise
+            target = target * i1e(argument) / i0e(argument)
+        pull, stiffness = system.project(target), system.stiffness
+        if spatial is not None:
+            towards, strength = spatial.bound(current, voxels)
+            pull, stiffness = pull + noise * towards, stiffness + noise * strength
+        updated[voxels] = pull / stiffness
+        return float(np.sum((updated[voxels] - current[voxels]) ** 2 * system.stiffness))
+
+    for done in range(1, iterations + 1):
+        if spatial is not None:
+            spatial.linearise(current)
+        change = sum(iterate_blocks(step, len(signal), block=_BLOCK, threads=threads))
+        current, updated = updated, current
+        progress_listener.get()(done / iterations)
+        if change < tolerance**2 * signal.size:
+            break
+    return system.coefficients(current, signal)
+
+
+def choose_damping(
+    calibration: Calibration, basis: SpfBasis, *, voxels: int = 1000, seed: int = 0
+) -> tuple[float, float]:
+    """The angular and radial damping that best recover simulated signal between the samples."""
+    rng, table = np.random.default_rng(seed), calibration.table
+    simulated = calibration.draw(voxels, rng)
+    probes = GradientTable(np.linspace(0, table.bvals.max(), 121)[1:], random_directions(120, rng))
+    truth = multi_tensor_signal(simulated.tissue, probes)
+    at_probes = basis.matrix(probes).reshape(len(probes), -1).astype(np.float32)
+
+    def error(dampings: tuple[float, float]) -> float:
+        fit = fit_spf(
+            simulated.noisy, table, basis, angular_damping=dampings[0], radial_damping=dampings[1]
+        )
+        return float(np.mean((fit.reshape(voxels, -1) @ at_probes.T - truth) ** 2))
+
+    return min(product(_DAMPINGS, (1e-5, 1e-3, 1e-2, 1e-1)), key=error)
+
+
+class _System:
+    """The free coefficients, turned so that the damped normal equations are diagonal.
+
+    The turn is orthogonal, so the spatial gradient keeps its norm.
+    """
+
+    def __init__(self, table: GradientTable, basis: SpfBasis, angular: float, radial: float):
+        self.shape = shells, harmonics = basis.shape
+        at_origin, fixed = basis.radial(0.0), np.zeros(basis.shape)
+        free = np.eye(harmonics)
+        if shells > 1:
+            fixed[0, 0] = np.sqrt(4 * np.pi) / at_origin[0]
+            free = np.kron(null_space(at_origin[None]), free)
+        matrix = basis.matrix(table).reshape(len(table), -1)
+        n = np.arange(shells)[:, None]
+        damping = angular * laplace_beltrami(basis.order) + radial * (n * (n + 1)) ** 2
+        normal = matrix.T @ matrix + np.diag(damping.ravel())
+        stiffness, turn = np.linalg.eigh(free.T @ normal @ free)
+        self.stiffness = np.maximum(stiffness, 1e-7 * stiffness.max()).astype(np.float32)
+        self.free, self.fixed = (free @ turn).astype(np.float32), fixed.ravel().astype(np.float32)
+        self.design = (matrix @ self.free).astype(np.float32)
+        self.offset = (matrix @ self.fixed).astype(np.float32)
+
+    def project(self, signal: np.ndarray) -> np.ndarray:
+        if signal.shape[1:] != self.offset.shape:
+            raise InputError(f"signal {signal.shape} lacks the table's {len(self.offset)} volumes")
+        return (np.asarray(signal, np.float32) - self.offset) @ self.design
+
+    def coefficients(self, free: np.ndarray, signal: np.ndarray) -> np.ndarray:
+        coefficients = free @ self.free.T
+        coefficients += self.fixed
+        coefficients[~signal.any(axis=1)] = 0
+        return coefficients.reshape(len(free), *self.shape)
+
+
+class _SpatialTerm:
+    """weight J / 2 phi(|grad A| / scale) for J coefficients, as springs between neighbours."""
+
+    def __init__(
+        self,
+        near: Neighbours,
+        conductance: Callable[[np.ndarray], np.ndarray],
+        weight: float,
+        start: np.ndarray,
+        threads: int,
+    ) -> None:
+        self.near, self.conductance, self.threads = near, conductance, threads
+        self.scale = max(float(np.median(self._gradient(start))), 1e-6)
+        self.factor = weight * start.shape[1] / 2 / self.scale**2
+
+    def linearise(self, field: np.ndarray) -> None:
+        self.springs = self.factor * self.conductance(self._gradient(field) / self.scale)
+
+    def bound(self, field: np.ndarray, voxels: slice) -> tuple[np.ndarray, np.ndarray]:
+        """The pull and stiffness of springs twice as strong, fixed half way to each neighbour."""
+        own, rows = field[voxels], np.arange(voxels.start, voxels.stop)
+        pull, strength = np.zeros_like(own), np.zeros((len(own), 1), np.float32)
+        for axis, closeness in enumerate(self.near.closeness):
+            ahead, behind = self.near.ahead[voxels, axis], self.near.behind[voxels, axis]
+            for other, owner in ((ahead, rows), (behind, behind)):
+                spring = (closeness * self.springs[owner] * (other != rows))[:, None]
+                pull += spring * field[other]
+                strength += spring
+        return pull + strength * own, 2 * strength
+
+    def _gradient(self, field: np.ndarray) -> np.ndarray:
+        def norm(voxels: slice) -> np.ndarray:
+            steps = field[self.near.ahead[voxels]] - field[voxels, None]
+            return np.sqrt(np.einsum("vaj,vaj->va", steps, steps) @ self.near.closeness)
+
+        return np.concatenate(
+            list(iterate_blocks(norm, len(field), block=_BLOCK, threads=self.threads))
+        )
