@@ -8,12 +8,18 @@ from nipype.interfaces.base import File, isdefined, traits
 
 from hardiflow.errors import InputError
 from hardiflow.interfaces._base import MaskedInputSpec, MaskedInterface, MethodOutputSpec
+from hardiflow.interfaces._record import Record
 from hardiflow.io.images import save_image
 from hardiflow.io.seeds import load_seeds
 from hardiflow.io.tractograms import save_streamlines
 from hardiflow.methods.tracking.density import TrackDensity
 from hardiflow.methods.tracking.seeds import Seeds, grid_seeds
 from hardiflow.methods.tracking.tracker import Rules, Tracker
+
+
+def region_trait(**metadata: Any) -> Any:
+    """A path, or a dictionary with its ``file`` and optionally ``labels`` and ``margin``."""
+    return traits.Either(File(exists=True), traits.Dict(), **metadata)
 
 
 class RulesInputSpec(MaskedInputSpec):
@@ -54,14 +60,28 @@ class TrackingInterface(MaskedInterface):
     def _build(self, **options: Any) -> Tracker:
         raise NotImplementedError
 
-    def _tracker(self) -> Tracker:
+    def _tracker(self, record: Record) -> Tracker:
+        """Build the tracker, and put the values that it settled on in a record."""
         rules = Rules(**self._given(*(field.name for field in fields(Rules))))
-        return self._build(
+        tracker = self._build(
             mask=self._mask, affine=self._affine, rules=rules, threads=self.inputs.num_threads
         )
+        settled = asdict(tracker.rules) | self._own_parameters(tracker)
+        record.parameters |= {
+            "Tracker": self.method,
+            **{name.title().replace("_", ""): value for name, value in settled.items()},
+            "StopCriterion": self._strength,
+            "TypicalStrength": tracker.contrast.typical,
+            "NoiseStrength": tracker.contrast.noise,
+            "RandomSeed": self.inputs.seed,
+        }
+        return tracker
+
+    def _own_parameters(self, tracker: Any) -> dict[str, Any]:
+        return {}
 
     def _compute(self) -> None:
-        inputs, record, tracker = self.inputs, self._record, self._tracker()
+        inputs, record, tracker = self.inputs, self._record, self._tracker(self._record)
         seeds = self._seeds(tracker)
         # Cutting a grid or a list short would leave part of it unseeded.
         count = inputs.streamlines if seeds is None or seeds.count is None else None
@@ -110,23 +130,14 @@ class TrackingInterface(MaskedInterface):
 
     def _describe(self, tracker: Tracker, kept: int) -> None:
         inputs, rules = self.inputs, tracker.rules
-        source = "given" if isdefined(inputs.stop_threshold) else "set from the scan"
-        place = "the given seeds" if inputs.seeds_file else "every voxel above that threshold"
-        seeding = (
-            f"a grid of {inputs.seed_grid**3} points per voxel in " if inputs.seed_grid else ""
-        )
-        self._record.parameters |= {
-            "Tracker": self.method,
-            **{name.title().replace("_", ""): value for name, value in asdict(rules).items()},
-            "StopCriterion": self._strength,
-            "TypicalStrength": tracker.contrast.typical,
-            "NoiseStrength": tracker.contrast.noise,
-            "Seeding": seeding + place.replace("that", "the stop"),
-            "RandomSeed": inputs.seed,
-        }
+        source = "as given" if isdefined(inputs.stop_threshold) else "set from the scan"
+        seeding = "the given seeds" if inputs.seeds_file else "the voxels above the stop threshold"
+        if inputs.seed_grid:
+            seeding += f", on a grid of {inputs.seed_grid**3} points per voxel"
+        self._record.parameters["Seeding"] = seeding
         self._record.text = (
             f"{kept:,} streamlines of {rules.min_length:.3g} to {rules.max_length:.4g} mm were "
             f"traced {self._manner}, in steps of {rules.step:.2g} mm that turned by at most "
             f"{rules.angle:.3g}°. They ended where the {self._strength} fell to "
-            f"{rules.stop_threshold:.2g} ({source}), and were seeded from {seeding}{place}."
+            f"{rules.stop_threshold:.2g} ({source}), and were seeded from {seeding}."
         )

@@ -2,10 +2,13 @@
 
 from typing import Any
 
+import numpy as np
 from nipype.interfaces.base import File, traits
 
 from hardiflow.errors import InputError
 from hardiflow.interfaces._tracking import TrackingInputSpec, TrackingInterface
+from hardiflow.methods.orientation.peaks import find_peaks
+from hardiflow.methods.sphere.harmonics import highest_order, n_coefficients
 from hardiflow.methods.tracking.det import DeterministicTracker
 from hardiflow.methods.tracking.fact import FactTracker
 from hardiflow.methods.tracking.prob import ProbabilisticTracker
@@ -16,7 +19,7 @@ __all__ = ["TrackDeterministic", "TrackFact", "TrackProbabilistic"]
 
 class _InputSpec(TrackingInputSpec):
     fod_file = File(exists=True, mandatory=True, desc="SH coefficients of an FOD or ODF")
-    peaks_file = File(exists=True, mandatory=True, desc="its peaks, as x y z triples")
+    peaks_file = File(exists=True, desc="its peaks, as x y z triples; found here if unset")
 
 
 class _ProbabilisticInputSpec(_InputSpec):
@@ -28,9 +31,13 @@ class _FodTracking(TrackingInterface):
     _strength = "amplitude"
 
     def _orientations(self) -> dict[str, Any]:
-        fod, peaks = self._load(self.inputs.fod_file), self._load(self.inputs.peaks_file)
-        if fod.ndim != 2:
+        fod = self._load(self.inputs.fod_file)
+        if fod.ndim != 2 or fod.shape[1] != n_coefficients(highest_order(fod.shape[1])):
             raise InputError(f"{self.inputs.fod_file}: an FOD has a volume for each SH coefficient")
+        if not self.inputs.peaks_file:
+            fod = np.nan_to_num(fod, posinf=0, neginf=0)
+            return {"fod": fod, "peaks": find_peaks(fod, threads=self.inputs.num_threads)}
+        peaks = self._load(self.inputs.peaks_file)
         if peaks.ndim != 2 or peaks.shape[1] % 3:
             raise InputError(f"{self.inputs.peaks_file}: peaks take three volumes each")
         return {"fod": fod, "peaks": peaks.reshape(len(peaks), -1, 3)}
@@ -54,8 +61,10 @@ class TrackProbabilistic(_FodTracking):
     _manner = "by drawing each step from the interpolated orientation distribution"
 
     def _build(self, **options: Any) -> Tracker:
-        self._record.parameters["Sharpness"] = self.inputs.sharpness
         return ProbabilisticTracker(**self._orientations(), **self._given("sharpness"), **options)
+
+    def _own_parameters(self, tracker: Any) -> dict[str, Any]:
+        return self._given("sharpness")
 
 
 class TrackFact(_FodTracking):

@@ -57,7 +57,7 @@ class TrackTensorProbabilistic(_TensorTracking):
 
     def _build(self, **options: Any) -> Tracker:
         cone = self._given(*(field.name for field in fields(Cone)))
-        tracker = ProbabilisticTensorTracker(self._tensors(), **cone, **options)
-        for name, value in asdict(tracker.cone).items():
-            self._record.parameters[f"Cone{name.title()}"] = value
-        return tracker
+        return ProbabilisticTensorTracker(self._tensors(), **cone, **options)
+
+    def _own_parameters(self, tracker: Any) -> dict[str, Any]:
+        return {f"cone_{name}": value for name, value in asdict(tracker.cone).items()}

@@ -9,12 +9,21 @@ from hardiflow.methods.tracking.streamlines import Streamlines
 
 _MAGIC = b"mrtrix tracks"
 _TYPES = {"Float32LE": "<f4", "Float32BE": ">f4", "Float64LE": "<f8", "Float64BE": ">f8"}
-_HEADER_BYTES = 128
 _ROWS_PER_READ = 1 << 17
 
 
-def write(file: BinaryIO, batches: Iterable[Streamlines]) -> int:
-    file.seek(_HEADER_BYTES)
+def write(
+    file: BinaryIO,
+    batches: Iterable[Streamlines],
+    shape: tuple[int, ...] = (),
+    affine: np.ndarray | None = None,
+) -> int:
+    file.write(_MAGIC + b"\ndatatype: Float32LE\n")
+    if affine is not None:  # keys of our own, which other readers pass over
+        for key, numbers in (("grid_shape", shape), ("grid_affine", np.ravel(affine))):
+            file.write(f"{key}: {','.join(f'{number:.9g}' for number in numbers)}\n".encode())
+    last_fields = file.tell()
+    start = file.seek(4 * (last_fields // 4 + 16))  # room for the count, which is known last
     count = 0
     for batch in batches:
         # Whole rows as single items insert several times faster than rows of three.
@@ -23,9 +32,8 @@ def write(file: BinaryIO, batches: Iterable[Streamlines]) -> int:
         file.write(np.insert(rows, np.cumsum(batch.counts), gap).tobytes())
         count += len(batch)
     file.write(np.full(3, np.inf, "<f4").tobytes())
-    file.seek(0)
-    fields = f"\ndatatype: Float32LE\ncount: {count}\nfile: . {_HEADER_BYTES}\nEND\n"
-    file.write(_MAGIC + fields.encode())
+    file.seek(last_fields)
+    file.write(f"count: {count}\nfile: . {start}\nEND\n".encode())
     return count
 
 
@@ -46,6 +54,14 @@ def read(file: BinaryIO) -> Iterator[Streamlines]:
         yield Streamlines(rows[:used].compress(is_point[:used], axis=0), counts[counts > 0])
     if not finished and (len(rest) or count != int(fields.get("count", -1))):
         raise EOFError("it ends before its last streamline")
+
+
+def read_grid(file: BinaryIO) -> tuple[tuple[int, ...], np.ndarray] | None:
+    fields = _read_header(file)
+    if not {"grid_shape", "grid_affine"} <= set(fields):
+        return None
+    shape = tuple(map(int, fields["grid_shape"].split(",")))
+    return shape, np.array(fields["grid_affine"].split(","), float).reshape(4, 4)
 
 
 def _read_header(file: BinaryIO) -> dict[str, str]:

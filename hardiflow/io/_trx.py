@@ -1,4 +1,4 @@
-"""TRX: a zip of flat arrays. It is streamed here, as trx-python maps whole arrays and dates them."""
+"""TRX: a zip of flat arrays. Streamed here, as trx-python maps whole arrays and dates them."""
 
 import json
 import shutil

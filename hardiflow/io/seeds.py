@@ -2,7 +2,8 @@
 
 from hardiflow.errors import InputError, UsageError
 from hardiflow.io.files import AnyPath
-from hardiflow.io.images import load_mask, open_image
+from hardiflow.io.grids import world_affine
+from hardiflow.io.images import load_mask
 from hardiflow.io.text import read_numbers
 from hardiflow.methods.tracking.seeds import Seeds, grid_seeds, point_seeds, random_seeds
 
@@ -12,7 +13,7 @@ def load_seeds(
 ) -> Seeds:
     """Random points or a grid of them in a NIfTI mask, or a text file's rows of x y z in mm."""
     if str(path).lower().endswith((".nii", ".nii.gz")):
-        mask, affine = load_mask(path), open_image(path).affine
+        mask, affine = load_mask(path), world_affine(path)[0]
         if per_axis is None:
             return random_seeds(mask, affine, seed=seed)
         return grid_seeds(mask, affine, per_axis=per_axis)

@@ -41,7 +41,7 @@ def save_streamlines(
     name = format_of(path)
     if name != "tck" and grid is None:
         raise UsageError(f"{path}: a {name.upper()} file needs a reference image")
-    reference = () if name == "tck" or grid is None else (grid[0][:3], grid[1])
+    reference = () if grid is None else (grid[0][:3], grid[1])
     with atomic_path(path) as partial, open(partial, "wb") as file:
         return _FORMATS[name].write(file, filter(len, batches), *reference)
 
@@ -63,10 +63,10 @@ def iterate_streamlines(path: AnyPath) -> Iterator[np.ndarray]:
 
 
 def reference_grid(path: AnyPath) -> ImageGrid | None:
-    """The grid in a TRK's or TRX's header. A TCK has none."""
-    name = format_of(path)
+    """The grid in the file's header. A TCK from another program has none."""
+    reader = _FORMATS[format_of(path)]
     with _opened(path) as file:
-        return None if name == "tck" else _FORMATS[name].read_grid(file)
+        return reader.read_grid(file)
 
 
 @contextmanager

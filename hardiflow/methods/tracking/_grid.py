@@ -46,6 +46,15 @@ def transform(affine: np.ndarray, points: np.ndarray) -> np.ndarray:
     return points @ affine[:3, :3].T + affine[:3, 3]
 
 
+def values_at(volume: np.ndarray, affine: np.ndarray, points: np.ndarray) -> np.ndarray:
+    """The value of the voxel that holds each of (..., 3) world points; zero outside the image."""
+    indices = np.floor(transform(np.linalg.inv(affine), points) + 0.5)
+    inside = ((indices >= 0) & (indices < volume.shape)).all(axis=-1)
+    values = np.zeros(inside.shape, volume.dtype)
+    values[inside] = volume[tuple(indices[inside].astype(int).T)]
+    return values
+
+
 @inner
 def _locate(grid: Grid, point: Vector) -> Vector:
     """Padded indices, held within the padding."""

@@ -23,7 +23,7 @@ def monomials(degree: int) -> list[tuple[int, int, int, int]]:
 
 @intrinsic(prefer_literal=True)
 def contract(typing: Any, tensor: Any, powers: Any, direction: Any, rank: Any) -> Any:
-    """``contract(tensor, powers, direction, rank)``: apply T to a direction on all but ``rank`` axes.
+    """Inside a kernel, apply the tensor to a direction on all but ``rank`` of its axes.
 
     Rank 0 gives the amplitude; rank 2 gives xx, xy, xz, yy, yz, zz, the Hessian over L(L - 1).
     ``tensor`` is contiguous float32, and ``powers`` is any tuple of length L. The sums are written

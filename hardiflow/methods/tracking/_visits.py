@@ -19,22 +19,29 @@ class Visitor:
         self._origin = tuple((inverse[:3, 3] + 0.5).tolist())  # so that voxel i is [i, i + 1)
         self._seen = np.zeros(math.prod(self._shape), bool)
 
-    def visits(self, batch: Streamlines) -> tuple[np.ndarray, np.ndarray]:
-        """Pairs of a streamline's index and a voxel's flat index: each once, in order of travel."""
+    def visits(
+        self, batch: Streamlines, owners: np.ndarray | None = None
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Pairs of a streamline's owner and a voxel's flat index, each once.
+
+        ``owners`` (n,) never falls along the batch. By default it is the streamline's index.
+        """
+        owners = np.arange(len(batch)) if owners is None else owners.astype(np.int64)
         points = np.ascontiguousarray(batch.points, np.float32)
         counts, found = batch.counts.astype(np.int64), np.empty(len(batch), np.int64)
         voxels = np.empty(2 * len(points), np.int64)
         grid = self._shape, self._axes, self._origin
-        while not _list_visits(points, counts, *grid, self._seen, voxels, found):
+        while not _list_visits(points, counts, owners, *grid, self._seen, voxels, found):
             self._seen[:] = False
             voxels = np.empty(4 * len(voxels), np.int64)
-        return np.repeat(np.arange(len(batch)), found), voxels[: found.sum()]
+        return np.repeat(owners, found), voxels[: found.sum()]
 
 
 @kernel
 def _list_visits(
     points: np.ndarray,
     counts: np.ndarray,
+    owners: np.ndarray,
     shape: tuple[int, int, int],
     axes: tuple[Vector, Vector, Vector],
     origin: Vector,
@@ -43,7 +50,7 @@ def _list_visits(
     found: np.ndarray,
 ) -> bool:
     """Fill ``voxels``, and ``found`` with their number per streamline; false if they don't fit."""
-    first, total = 0, 0
+    first, total, cleared = 0, 0, 0
     for line in range(len(counts)):
         begun, previous = total, origin
         for index in range(first, first + counts[line]):
@@ -67,8 +74,10 @@ def _list_visits(
                         return False
                     seen[voxel], voxels[total] = True, voxel
                     total += 1
-        for index in range(begun, total):
-            seen[voxels[index]] = False
+        if line + 1 == len(counts) or owners[line + 1] != owners[line]:
+            for index in range(cleared, total):
+                seen[voxels[index]] = False
+            cleared = total
         found[line] = total - begun
         first += counts[line]
     return True

@@ -39,8 +39,7 @@ def random_seeds(
         voxels = voxels[np.lexsort((voxels @ to_ras.T).T)]
 
     def points(items: slice) -> np.ndarray:
-        rng = np.random.Generator(np.random.PCG64(seed).advance(4 * items.start))
-        draws = rng.random((items.stop - items.start, 4))
+        draws = _draws(items, seed)
         if per_voxel is None:
             chosen = (draws[:, 3] * len(voxels)).astype(int)
         else:
@@ -74,6 +73,27 @@ def point_seeds(points: np.ndarray, *, endless: bool = False) -> Seeds:
         None if endless else len(points),
         lambda items: points[np.arange(items.start, items.stop) % len(points)],
     )
+
+
+def _label_seeds(indices: np.ndarray, affine: np.ndarray, per_label: int, seed: int) -> Seeds:
+    """``per_label`` uniform points in each region of an image that numbers them from 1."""
+    labels = indices[indices > 0] - 1
+    voxels = np.argwhere(indices > 0)[np.argsort(labels, kind="stable")]
+    sizes = np.bincount(labels)
+    firsts = np.cumsum(sizes) - sizes
+
+    def points(items: slice) -> np.ndarray:
+        draws, label = _draws(items, seed), np.arange(items.start, items.stop) // per_label
+        chosen = firsts[label] + (draws[:, 3] * sizes[label]).astype(int)
+        return transform(affine, voxels[chosen] + draws[:, :3] - 0.5)
+
+    return Seeds(per_label * len(sizes), points)
+
+
+def _draws(items: slice, seed: int) -> np.ndarray:
+    """Four uniform numbers for each item, the same however the items are cut into blocks."""
+    rng = np.random.Generator(np.random.PCG64(seed).advance(4 * items.start))
+    return rng.random((items.stop - items.start, 4))
 
 
 def _voxels_of(mask: np.ndarray) -> np.ndarray:

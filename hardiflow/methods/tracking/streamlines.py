@@ -54,7 +54,18 @@ class Streamlines:
         travelled = np.cumsum(np.sqrt(np.einsum("ij,ij->i", steps, steps)), dtype=float)
         return travelled[self.starts + self.counts - 1] - travelled[self.starts]
 
+    def subdivided(self, spacing: float) -> "Streamlines":
+        """The same paths, with points put in so that no step is longer than ``spacing`` mm."""
+        steps = np.diff(self.points, axis=0, append=self.points[-1:])
+        steps[self.starts + self.counts - 1] = 0
+        parts = np.maximum(np.ceil(np.linalg.norm(steps, axis=1) / spacing), 1).astype(int)
+        source = np.repeat(np.arange(len(parts)), parts)
+        fractions = (np.arange(len(source)) - (np.cumsum(parts) - parts)[source]) / parts[source]
+        points = self.points[source] + fractions[:, None].astype(np.float32) * steps[source]
+        return Streamlines(points, np.add.reduceat(parts, self.starts), self.seeds)
+
     def subset(self, kept: np.ndarray) -> "Streamlines":
         """The streamlines for which the (n,) boolean ``kept`` is true."""
         seeds = None if self.seeds is None else self.seeds[kept]
-        return Streamlines(self.points[np.repeat(kept, self.counts)], self.counts[kept], seeds)
+        points = self.points.compress(np.repeat(kept, self.counts), axis=0)
+        return Streamlines(points, self.counts[kept], seeds)
