@@ -35,6 +35,8 @@ class ScanReport(MethodInterface):
     def _compute(self) -> None:
         from hardiflow.reports.scan import render_scan
 
-        section, problems = render_scan(self.inputs.scan, self.inputs.records)
+        section, problems = render_scan(
+            self.inputs.scan, self.inputs.records, threads=self.inputs.num_threads
+        )
         write_text(self._output("section_file", "section.html"), section)
         self._record.warnings += problems

@@ -92,6 +92,12 @@ def tick_label(value: float) -> str:
     return f"{value:,.8g}".replace("e-0", "e-").replace("-", "\N{MINUS SIGN}")
 
 
+def _power_label(value: float) -> str:
+    return "10" + str(round(math.log10(value))).translate(
+        str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
+    )
+
+
 class Chart:
     """Lines, points and markers on two axes. Values that are not finite are left out."""
 
@@ -129,7 +135,8 @@ class Chart:
         for tick in x.ticks(width // 55):
             across = float(_LEFT + x.fraction(tick)[0] * (right - _LEFT))
             frame.append(element("path", d=f"M{across:.1f} {bottom}v4", class_="axis"))
-            frame.append(element("text", tick_label(tick), x=across, y=bottom + 16, class_="mid"))
+            text = _power_label(tick) if x.log else tick_label(tick)
+            frame.append(element("text", text, x=across, y=bottom + 16, class_="mid"))
         turned = f"translate(11 {(_TOP + bottom) / 2}) rotate(-90)"
         frame += [
             element("path", d=f"M{_LEFT} {bottom}H{right}", class_="axis"),
@@ -157,11 +164,12 @@ def bar_chart(
     *,
     colours: Mapping[str, str] | None = None,
     unit: str = "",
+    reach: float = 0,
     width: int = 340,
 ) -> Markup:
-    """Horizontal bars from zero, each with its name and its value."""
+    """Horizontal bars from zero, with names and values, on an axis that goes up to ``reach``."""
     left = min(10 + _LETTER * max(map(len, values)), width / 2)
-    axis = Axis.around(label, list(values.values()), [0], zero=True)
+    axis = Axis.around(label, list(values.values()), [0, reach], zero=True)
     zero, *ends = (left + axis.fraction([0, *values.values()]) * (width - left - 48)).tolist()
     parts = []
     for row, ((name, value), end) in enumerate(zip(values.items(), ends, strict=True)):

@@ -6,10 +6,9 @@ from itertools import cycle
 import numpy as np
 from markupsafe import Markup
 
-from hardiflow.io.gradients import bvec_axes
-from hardiflow.io.images import open_image
 from hardiflow.methods.gradients import GradientTable
 from hardiflow.methods.signal.tikhonov import USUAL_LAMBDA
+from hardiflow.reports.branches import branch_label
 from hardiflow.reports.charts import (
     MUTED,
     PALETTE,
@@ -21,7 +20,7 @@ from hardiflow.reports.charts import (
     legend,
 )
 from hardiflow.reports.layout import Figure
-from hardiflow.reports.results import Results, branch_label
+from hardiflow.reports.results import Results
 
 _BLUE, _ORANGE, _GREEN = PALETTE[:3]
 _CRITERIA = {"lcurve": "L-curve criterion", "gcv": "GCV score"}
@@ -33,18 +32,9 @@ _VERDICTS = {
 }
 
 
-def published_table(results: Results) -> GradientTable | None:
-    """The gradients of the preprocessed image, in the world frame."""
-    image, bval, bvec = (results.product(f"*preproc_dwi.{end}") for end in ("nii*", "bval", "bvec"))
-    if not (image and bval and bvec):
-        return None
-    vectors = np.loadtxt(bvec.path, ndmin=2).T @ bvec_axes(open_image(image.path).affine).T
-    return GradientTable(np.loadtxt(bval.path, ndmin=1), vectors)
-
-
 def scheme(results: Results) -> Iterator[Figure]:
     """Where the directions lie, and the order of the b-values."""
-    table = published_table(results)
+    table = results.table
     if table is None:
         return
     groups = {f"b = {shell.bvalue:.0f}": shell.volumes for shell in table.all_shells}
@@ -171,7 +161,9 @@ def cross_validation(results: Results) -> Iterator[Figure]:
             "Cross-validated gain",
             "Each fit predicts directions that it has not seen. Above zero it does better than "
             "the usual fixed lambda. Noise in those directions keeps any gain small.",
-            charts=[bar_chart(gains, "Fall in held-out error", colours=colours, unit="%")],
+            charts=[
+                bar_chart(gains, "Fall in held-out error", colours=colours, unit="%", reach=10)
+            ],
             span=3,
         )
 

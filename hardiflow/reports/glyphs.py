@@ -10,8 +10,10 @@ from hardiflow.reports.slices import CORONAL, Slicer, View, bright_end
 
 Window = tuple[slice, slice]
 
-_DEPTHS = 25  # directions tried along each ray; odd, so that one lies in the slice
-_WINDOW = np.array([14, 22])  # rows and columns of voxels
+_DEPTHS = 21  # directions tried along each ray; odd, so that one lies in the slice
+_WINDOW = np.array([13, 20])  # rows and columns of voxels
+_DEPTH_MM = 30
+_OVERLAP = 1.25  # a glyph's width over the distance to its neighbour
 _LIGHT = np.array([-0.35, 0.45, 0.82])
 
 
@@ -20,16 +22,23 @@ def find_crossing(slicer: Slicer, peaks: np.ndarray, fa: np.ndarray) -> tuple[Vi
 
     Without any second peak, it is the window with most anisotropy.
     """
-    # Noise makes second peaks in fluid and grey matter, where there is hardly any anisotropy.
-    weight = np.minimum(fa[slicer.mask], bright_end(fa[slicer.mask], 75)) ** 2
-    second = np.zeros((len(weight), 3), np.float32)
+    # Noise makes second peaks where there is hardly any anisotropy, and artefacts make large
+    # ones near the surface.
+    inside, around = slicer.mask, np.ceil(_DEPTH_MM / slicer.spacing).astype(int)
+    depth = ndimage.uniform_filter(inside.astype(np.float32), around, mode="constant")[inside]
+    weight = np.minimum(fa[inside], bright_end(fa[inside], 75)) ** 2
+    if len(slicer.views) > 1:
+        weight *= (depth / depth.max()) ** 8
+    # The normal of the plane of two peaks is long where the second is large and far from the first.
+    normals = np.zeros((len(weight), 3))
     if peaks.shape[3] >= 6:
-        second = peaks[..., 3:6][slicer.mask] @ slicer.axes
+        first, second = (peaks[..., at : at + 3][inside] @ slicer.axes for at in (0, 3))
+        second = second / np.maximum(_lengths(second), bright_end(_lengths(second), 95))
+        normals = np.cross(first / np.maximum(_lengths(first), 1e-12), second)
     candidates = []
     for view in slicer.views:
-        merit = np.zeros(slicer.mask.shape, np.float32)
-        in_plane = second[:, view.right] ** 2 + second[:, view.up] ** 2
-        merit[slicer.mask] = weight * (in_plane + 1e-6)
+        merit = np.zeros(inside.shape, np.float32)
+        merit[inside] = weight * (normals[:, view.through] ** 2 + 1e-6)
         planes = merit.transpose(view.through, view.up, view.right)[:, ::-1]
         sides = slicer.spacing[[view.up, view.right]]
         size = np.minimum(np.ceil(_WINDOW * sides.min() / sides).astype(int), planes.shape[1:])
@@ -38,33 +47,38 @@ def find_crossing(slicer: Slicer, peaks: np.ndarray, fa: np.ndarray) -> tuple[Vi
         top, left = np.clip(centre - size // 2, 0, planes.shape[1:] - size)
         window = (slice(top, top + size[0]), slice(left, left + size[1]))
         # Readers know the crossings of a coronal slice best.
-        candidates.append((means.max() * (1.5 if view == CORONAL else 1), view, int(level), window))
+        candidates.append((means.max() * (2 if view == CORONAL else 1), view, int(level), window))
     return max(candidates, key=lambda candidate: candidate[0])[1:]
 
 
+def _lengths(vectors: np.ndarray) -> np.ndarray:
+    return np.sqrt(np.einsum("vi,vi->v", vectors, vectors))[:, None]
+
+
 def draw_glyphs(
-    series: np.ndarray, backdrop: np.ndarray, slicer: Slicer, view: View, *, size: int = 44
+    series: np.ndarray, backdrop: np.ndarray, slicer: Slicer, view: View, *, pitch: int = 48
 ) -> np.ndarray:
     """Draw (rows, columns, K) SH series over a (rows, columns) grey backdrop from 0 to 1.
 
-    A glyph is ``size`` pixels wide at most, and coloured by direction in the world.
+    A voxel's shorter side is ``pitch`` pixels long. Colours are directions in the world.
     """
     rows, columns, length = series.shape
     sides = slicer.spacing[[view.up, view.right]]
-    pitch = np.rint(size * sides / sides.min()).astype(int)
-    shape = (int(columns * pitch[1]), int(rows * pitch[0]))
+    cell = np.rint(pitch * sides / sides.min()).astype(int)
+    size = round(_OVERLAP * pitch)
+    shape = (int(columns * cell[1]), int(rows * cell[0]))
     grey = Image.fromarray(backdrop.astype(np.float32)).resize(shape, Image.Resampling.BILINEAR)
-    canvas = np.repeat(np.asarray(grey)[..., None], 3, axis=2)
+    border = size - pitch
+    canvas = np.repeat(np.pad(np.asarray(grey), border, "edge")[..., None], 3, axis=2)
 
     right, up = slicer.axes[:, view.right], slicer.axes[:, view.up]
     caster = _RayCaster(np.array([right, up, np.cross(right, up)]), size, order_of(length))
     scaled = _fit_to_cells(series.reshape(-1, length)).reshape(series.shape)
-    top, left = (pitch - size) // 2
-    cells = canvas.reshape(rows, pitch[0], columns, pitch[1], 3).swapaxes(1, 2)
     for row in range(rows):
-        colours, cover = caster.draw(scaled[row])
-        target = cells[row, :, top : top + size, left : left + size]
-        target += cover[..., None] * (colours - target)
+        for column, (colours, cover) in enumerate(zip(*caster.draw(scaled[row]), strict=True)):
+            top, left = border + cell * (row, column) + (cell - size) // 2
+            target = canvas[top : top + size, left : left + size]
+            target += cover[..., None] * (colours - target)
     return canvas
 
 

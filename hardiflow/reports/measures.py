@@ -30,7 +30,7 @@ _MEASURES = {
     "mean_fa": Measure("Mean FA", "", "Mean fractional anisotropy in the mask"),
     "lambda": Measure("Lambda", "", "Weight of the smoothness penalty on the highest shell"),
     "fit_error": Measure("Fit error", "", "RMS error of S/S0 on held-out directions"),
-    "cv_gain": Measure("Gain", "%", "Fall in held-out error from that of lambda 0.006"),
+    "cv_gain": Measure("Held-out gain", "%", "Fall in held-out error from that of lambda 0.006"),
     "streamlines": Measure("Streamlines", "", "Streamlines written"),
     "mean_length_mm": Measure("Mean length", "mm", "Mean length of the streamlines"),
 }

@@ -7,10 +7,10 @@ from typing import Any
 
 from markupsafe import Markup
 
+from hardiflow.reports.branches import Record, branch_label
 from hardiflow.reports.citations import cited_references, methods_text
 from hardiflow.reports.html import render
 from hardiflow.reports.measures import measure, reading_order
-from hardiflow.reports.results import Record, branch_label
 
 
 @dataclass(frozen=True)

@@ -1,23 +1,19 @@
 """Finding a scan's images and diagnostics in its records."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from fnmatch import fnmatchcase
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from hardiflow.io.images import open_image
-
-Record = Mapping[str, Any]
-
-_STAGES = ("signal_fit", "fodf", "tracker")
-
-
-def branch_label(record: Record) -> str:
-    """The methods that led to a record, such as ``bayes-local · csd``; empty if all share it."""
-    branch = record.get("Branch") or {}
-    return " · ".join(str(branch[stage]) for stage in _STAGES if branch.get(stage))
+from hardiflow.errors import InputError
+from hardiflow.io.gradients import bvec_axes
+from hardiflow.io.images import load_mask, open_image
+from hardiflow.methods.gradients import GradientTable
+from hardiflow.reports.branches import Record
+from hardiflow.reports.slices import Slicer, bright_end
 
 
 @dataclass(frozen=True)
@@ -57,3 +53,46 @@ class Results:
         """Each record that has this diagnostic, with its content."""
         found = ((record, record.get("Diagnostics", {}).get(key)) for record in self.records)
         return [(record, content) for record, content in found if content]
+
+    @cached_property
+    def table(self) -> GradientTable | None:
+        """The gradients of the preprocessed image, in the world frame."""
+        bval, bvec = self.product("*preproc_dwi.bval"), self.product("*preproc_dwi.bvec")
+        if not (bval and bvec):
+            return None
+        vectors = np.loadtxt(bvec.path, ndmin=2).T @ bvec_axes(self.grid[1]).T
+        return GradientTable(np.loadtxt(bval.path, ndmin=1), vectors)
+
+    @cached_property
+    def grid(self) -> tuple[np.ndarray, np.ndarray]:
+        """The mask and its affine."""
+        product = self.product("*_mask.nii*")
+        if product is None:
+            raise InputError("no record publishes a mask")
+        return load_mask(product.path), open_image(product.path).affine
+
+    @cached_property
+    def slicer(self) -> Slicer:
+        """What cuts this scan's images."""
+        return Slicer(*self.grid)
+
+    @cached_property
+    def b0(self) -> np.ndarray | None:
+        """The mean of the first few b0s."""
+        image = self.product("*preproc_dwi.nii*")
+        if self.table is None or image is None or not self.table.is_b0.any():
+            return None
+        volumes, stored = np.flatnonzero(self.table.is_b0)[:8], open_image(image.path).dataobj
+        return np.mean([stored[..., int(volume)] for volume in volumes], axis=0, dtype=np.float32)
+
+    @cached_property
+    def fa(self) -> np.ndarray:
+        """The upright FA; without a tensor fit, the mask stands in for it."""
+        product = self.product("*tensor_param-fa_*")
+        fa = self.slicer.upright(product.voxels) if product else self.slicer.mask
+        return np.array(fa, np.float32, order="C")
+
+    @cached_property
+    def high_fa(self) -> float:
+        """The FA that is drawn at full brightness."""
+        return bright_end(self.fa[self.slicer.mask], 98)

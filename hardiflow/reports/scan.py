@@ -1,50 +1,55 @@
 """A scan's figures, as the HTML fragment that its participant's page takes in."""
 
 from collections.abc import Callable, Iterator, Sequence
-from functools import partial
 
-from hardiflow.reports import curves
+from hardiflow.methods._parallel import map_blocks
+from hardiflow.reports import curves, fibres, maps
+from hardiflow.reports.branches import Record
 from hardiflow.reports.html import render
 from hardiflow.reports.layout import Figure
-from hardiflow.reports.pictures import Pictures
-from hardiflow.reports.results import Record, Results
+from hardiflow.reports.results import Results
 
-_Painter = Callable[[], Iterator[Figure]]
+_Painter = Callable[[Results], Iterator[Figure]]
+
+#: A painter yields no figure if its step did not run.
+_CHAPTERS: dict[str, tuple[_Painter, ...]] = {
+    "Data": (maps.mask, curves.scheme, curves.gradient_check, curves.motion, maps.noise),
+    "Calibration": (curves.lambda_curve, curves.cross_validation, curves.calibration_fit),
+    "Maps": (maps.colour_fa, maps.signal_maps, maps.tissues),
+    "Orientations": (fibres.glyphs, curves.response, curves.peak_counts),
+    "Tracking": (fibres.streamlines,),
+}
+_MOST_BYTES = 4_500_000
 
 
-def render_scan(scan: str, records: Sequence[Record]) -> tuple[str, list[str]]:
+def render_scan(scan: str, records: Sequence[Record], *, threads: int = 1) -> tuple[str, list[str]]:
     """The fragment, and a line for each figure that could not be drawn."""
     results = Results(records)
-    pictures = Pictures(results)
-
-    def charts(*painters: Callable[[Results], Iterator[Figure]]) -> list[_Painter]:
-        return [partial(painter, results) for painter in painters]
-
-    plan: dict[str, list[_Painter]] = {
-        "Data": [
-            pictures.mask,
-            *charts(curves.scheme, curves.gradient_check, curves.motion),
-            pictures.noise,
-        ],
-        "Calibration": charts(curves.lambda_curve, curves.cross_validation, curves.calibration_fit),
-        "Maps": [pictures.colour_fa, pictures.signal_maps],
-        "Orientations": [pictures.glyphs, *charts(curves.response, curves.peak_counts)],
-        "Tracking": [pictures.streamlines],
-    }
-    problems: list[str] = []
+    # The last painters are the slowest, so they start first.
+    painters = [paint for chapter in _CHAPTERS.values() for paint in chapter][::-1]
+    outcomes = map_blocks(
+        lambda at: _attempt(painters[at.start], results), len(painters), block=1, threads=threads
+    )
+    drawn = {paint: figures for paint, (figures, _) in zip(painters, outcomes, strict=True)}
+    problems = [problem for _, problem in outcomes[::-1] if problem]
     chapters = {
         title: figures
-        for title, painters in plan.items()
-        if (figures := [figure for paint in painters for figure in _attempt(paint, problems)])
+        for title, chapter in _CHAPTERS.items()
+        if (figures := [figure for paint in chapter for figure in drawn[paint]])
     }
-    return render("scan.html", scan=scan, chapters=chapters, problems=problems), problems
+    for detail in (1, 0.8, 0.55, 0.35, 0.2):  # only a run of very many branches needs less
+        section = render(
+            "scan.html", scan=scan, chapters=chapters, problems=problems, detail=detail
+        )
+        if len(section) <= _MOST_BYTES:
+            break
+    return section, problems
 
 
-def _attempt(paint: _Painter, problems: list[str]) -> list[Figure]:
+def _attempt(paint: _Painter, results: Results) -> tuple[list[Figure], str]:
     """A figure that fails is named on the page, and does not cost the scan its results."""
     try:
-        return list(paint())
+        return list(paint(results)), ""
     except Exception as error:
-        name = getattr(paint, "func", paint).__name__.replace("_", " ")
-        problems.append(f"The {name} figure could not be drawn: {type(error).__name__}: {error}")
-        return []
+        name = paint.__name__.replace("_", " ")
+        return [], f"The {name} figure could not be drawn: {type(error).__name__}: {error}"

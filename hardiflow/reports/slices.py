@@ -32,6 +32,7 @@ class View:
 AXIAL = View("axial", 0, 1, 2, "LRA")
 CORONAL = View("coronal", 0, 2, 1, "LRS")
 SAGITTAL = View("sagittal", 1, 2, 0, "PAS")
+VIEWS = (AXIAL, CORONAL, SAGITTAL)
 
 
 class Slicer:
@@ -52,7 +53,7 @@ class Slicer:
         self.mask = np.ascontiguousarray(upright[self._box])
         self.size = self.spacing * self.mask.shape
         lengths = self.spacing * [filled[-1] + 1 - filled[0] for filled in extents]
-        widths = {v: lengths[[v.right, v.up]] for v in (AXIAL, CORONAL, SAGITTAL)}
+        widths = {v: lengths[[v.right, v.up]] for v in VIEWS}
         ratios = {view: sides.min() / sides.max() for view, sides in widths.items()}
         #: The views worth showing: all three of a head, and one of a flat phantom.
         self.views = [v for v in ratios if ratios[v] >= min(_THIN, max(ratios.values()))]
@@ -85,7 +86,6 @@ class Slicer:
             return [(self.views[0], level) for level in self.levels(self.views[0], 3)]
         main, *others = self.views
         cuts = [(main, level) for level in self.levels(main, 3, spread=0.4)]
-        # A midline slice falls between the hemispheres, so the last view is taken beside it.
         return cuts + [(view, self.levels(view, 2, spread=0.06)[0]) for view in others]
 
     def tile(self, pixels: np.ndarray, view: View, level: float | None, outline: str = "") -> Tile:

@@ -17,17 +17,32 @@ _DEPTH_LEVELS = 1024  # the depth of a dot and the number of its segment share o
 def sample_streamlines(batches: Iterable[Streamlines], points: int) -> Streamlines:
     """A fair sample of a stream, in random order and with about this many points at most."""
     rng, bar = np.random.default_rng(0), 1.0
-    lots, lines = np.empty(0), []
+    held, lots = [Streamlines.pack([])], [np.empty(0)]
     for batch in batches:
+        # Each streamline draws a lot, and the lowest win.
         drawn = rng.random(len(batch))
-        lots = np.append(lots, drawn[drawn < bar])
-        lines += batch.subset(drawn < bar)
-        order = np.argsort(lots)
-        fitting = 1 + np.searchsorted(np.array(list(map(len, lines)))[order].cumsum(), points)
-        if fitting < len(order):
-            bar, order = lots[order[fitting]], order[:fitting]
-        lots, lines = lots[order], [lines[index] for index in order.tolist()]
-    return Streamlines.pack(lines)
+        held.append(batch.subset(drawn < bar))
+        lots.append(drawn[drawn < bar])
+        if sum(len(part.points) for part in held) > 2 * points:
+            winners, lowest = _lowest_lots(held, lots, points)
+            held, lots, bar = [winners], [lowest], lowest[-1]
+    return _lowest_lots(held, lots, points)[0]
+
+
+def _lowest_lots(
+    held: list[Streamlines], lots: list[np.ndarray], points: int
+) -> tuple[Streamlines, np.ndarray]:
+    every = Streamlines(
+        np.concatenate([part.points for part in held]),
+        np.concatenate([part.counts for part in held]),
+    )
+    drawn = np.concatenate(lots)
+    order = np.argsort(drawn)
+    order = order[: 1 + np.searchsorted(every.counts[order].cumsum(), points)]
+    counts = every.counts[order]
+    shifts = np.repeat(every.starts[order] - (counts.cumsum() - counts), counts)
+    chosen = every.points.take(np.arange(len(shifts)) + shifts, axis=0)
+    return Streamlines(chosen, counts), drawn[order]
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,12 +62,16 @@ class Segments:
         to_box = np.diag([*slicer.spacing, 1]) @ np.linalg.inv(slicer.affine)
         to_box[:3, 3] += slicer.spacing / 2
         points = apply_affine(to_box.astype(np.float32), lines.points)
-        world = np.abs(np.diff(lines.points, axis=0)[first])
+        world = np.abs(np.diff(lines.points, axis=0).take(first, axis=0))
         brightest = np.maximum(np.maximum(world[:, 0], world[:, 1]), world[:, 2]) + 1e-9
-        return cls(points[first], np.diff(points, axis=0)[first], world / brightest[:, None])
+        starts = points.take(first, axis=0)
+        return cls(starts, points.take(first + 1, axis=0) - starts, world / brightest[:, None])
 
-    def __getitem__(self, chosen: np.ndarray | slice) -> "Segments":
-        return Segments(self.starts[chosen], self.steps[chosen], self.colours[chosen])
+    def take(self, indices: np.ndarray) -> "Segments":
+        """The segments with these indices."""
+        return Segments(
+            *(part.take(indices, 0) for part in (self.starts, self.steps, self.colours))
+        )
 
 
 def draw_segments(
@@ -75,7 +94,7 @@ def draw_segments(
     if not drawn.any():
         return picture
 
-    seen = segments[nearest[drawn]]
+    seen = segments.take(nearest[drawn])
     # What lies behind its neighbours is in their shadow, which is what makes depth visible.
     depth = np.zeros((height, width), np.float32)
     depth[drawn] = _towards_viewer(view) * seen.starts[:, view.through]
