@@ -186,9 +186,9 @@ def create_file(path: AnyPath) -> Iterator[io.BufferedIOBase]:
 
 def _check_claims(path: AnyPath, stored: Any) -> None:
     shape = tuple(map(int, stored.shape))
-    claim = f"{path}: its header claims {' x '.join(map(str, shape))} voxels"
+    claim = f"its header claims {' x '.join(map(str, shape))} voxels"
     if not shape or min(shape) < 1:
-        raise InputError(f"{claim}, which is no image")
+        raise InputError(f"{path}: {claim}, which is no image")
     for size, limit, unit in (
         (max(shape[:3]), MAX_SIDE, "voxels along a side"),
         (math.prod(shape[:3]), MAX_VOLUME_VOXELS, "voxels in a volume"),
@@ -197,12 +197,12 @@ def _check_claims(path: AnyPath, stored: Any) -> None:
         (stored.offset, _MAX_HEADER_BYTES, "bytes of header"),
     ):
         if size > limit:
-            raise InputError(f"{claim}; the limit is {limit:,} {unit}")
+            raise InputError(f"{path}: {claim}; the limit is {limit:,} {unit}")
     if stored.dtype.kind not in "iuf":
         raise InputError(f"{path}: its voxels are complex or colours; give the magnitude image")
     room = os.path.getsize(path) * (_BEST_GZIP_RATIO if _is_compressed(path) else 1)
     if _claimed_bytes(stored) > room:
-        raise InputError(f"{claim}, more than it holds: the file is cut off or damaged")
+        raise InputError(f"{path}: the file is cut off or damaged: {claim}, more than it holds")
 
 
 def _claimed_bytes(stored: Any) -> int:

@@ -57,6 +57,7 @@ def find_scans(
         scans = BidsParticipant(folders, root, label, input_type).scans(filters)
         if folders.denied:
             problem = f"{folders.denied[0]}: no permission to read this folder"
+            scans = [scan for scan in scans if scan.name != f"sub-{label}"]
             scans.append(Scan(label, None, f"sub-{label}", (), problem=problem))
     elif input_type in ("auto", "fsl"):
         scans = _find_fsl_scans(folders, root, participant, filters)
