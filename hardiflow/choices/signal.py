@@ -12,9 +12,21 @@ def _needs_shell(table: "GradientTable") -> str | None:
     return None if table.shells else "it needs a shell of six or more directions"
 
 
+def _needs_spare_direction(table: "GradientTable") -> str | None:
+    if any(len(shell.volumes) <= 6 for shell in table.shells):
+        return "it needs more directions in each shell than the 6 coefficients of order 2"
+    return _needs_shell(table)
+
+
 SIGNAL_FITS = table_of(
     Choice("bayes-local", "Bayes, a prior per voxel", "bayes_local:FitLocalBayes", _needs_shell),
     Choice("bayes-global", "Bayes, one prior", "bayes_global:FitGlobalBayes", _needs_shell),
     Choice("tikhonov", "Laplace-Beltrami penalty", "tikhonov:FitTikhonov", _needs_shell),
     Choice("ols", "least squares", "tikhonov:FitLeastSquares", _needs_shell),
+    Choice("rician", "maximum likelihood", "rician:FitRician", _needs_shell),
+    Choice("be", "backward elimination", "elimination:FitBE", _needs_spare_direction),
+    Choice("rbe", "be on a penalised fit", "elimination:FitRBE", _needs_spare_direction),
+    Choice("sbe", "be, kept terms penalised", "elimination:FitSBE", _needs_spare_direction),
+    Choice("ibe", "be, other terms penalised", "elimination:FitIBE", _needs_spare_direction),
+    Choice("auto", "the best on held-out directions", "signal_auto:FitBest", _needs_shell),
 )

@@ -1,7 +1,7 @@
 """What every value of ``--signal-fit`` shares: fitting, scoring and publishing."""
 
 from collections.abc import Mapping
-from typing import Any, ClassVar
+from typing import Any
 
 import numpy as np
 from nipype.interfaces.base import File, traits
@@ -9,11 +9,11 @@ from nipype.interfaces.base import File, traits
 from hardiflow.errors import InputError
 from hardiflow.interfaces._base import MethodOutputSpec
 from hardiflow.interfaces._measured import MeasuredInputSpec, MeasuredInterface, sh_order_trait
-from hardiflow.interfaces._record import orientation_encoding
+from hardiflow.interfaces._record import Record, orientation_encoding
 from hardiflow.io._stored import store
 from hardiflow.io.calibration import load_calibration
 from hardiflow.io.images import save_masked
-from hardiflow.methods.gradients import Shell
+from hardiflow.methods.gradients import GradientTable, Shell
 from hardiflow.methods.signal.cross_validation import cross_validate
 from hardiflow.methods.signal.estimator import Estimator, ShellFit
 from hardiflow.methods.signal.measurement import Measured
@@ -22,6 +22,8 @@ from hardiflow.methods.simulation.calibration import Calibration
 from hardiflow.methods.sphere.harmonics import gfa, order_of
 
 _HARMFUL = 1.1  # cross-validated error, relative to the usual lambda's
+_NO_ERROR = 1e-4  # of S0; keeps the ratio of two exact fits at 1
+_SIMILAR_NOISE = 1.2  # a ratio of variances that is not worth training twice for
 _MAPS = {
     "gfa": "Generalised fractional anisotropy of the signal",
     "sd": "Posterior standard deviation of S/S0, as its RMS over directions",
@@ -47,37 +49,47 @@ class _OutputSpec(MethodOutputSpec):
 
 
 class SignalInterface(MeasuredInterface):
-    """Subclasses write `_estimator`, and in it their parameters and their methods text."""
+    """Subclasses write `_train` and `_describe`."""
 
     input_spec: Any = SignalInputSpec
     output_spec = _OutputSpec
     title = "Signal fit"
-    #: Whether S0 is estimated with the help of the other voxels, or is the mean of the b0s.
-    _pools_s0: ClassVar[bool] = False
 
-    def _estimator(self, calibration: Calibration, measured: Measured) -> Estimator:
+    def _train(self, calibration: Calibration, lambdas: list[float]) -> Estimator:
+        """The estimator for a scan with this simulator and these lambdas."""
         raise NotImplementedError
 
+    def _describe(self, estimator: Any, record: Record) -> None:
+        """Record its parameters and its methods text."""
+        raise NotImplementedError
+
+    def _candidates(self, table: GradientTable) -> "list[SignalInterface]":
+        """The fits to cross-validate, of which the best is used."""
+        return [self]
+
     def _compute(self) -> None:
-        measured = self._measure(pool_s0=self._pools_s0)
+        measured = self._measure(pool_s0=True)
         calibration = load_calibration(self.inputs.calibration_file)
-        shells, lambdas, record = measured.table.shells, self.inputs.lambdas, self._record
+        shells, lambdas, record = measured.table.shells, list(self.inputs.lambdas), self._record
         if not len(shells) == len(lambdas) == len(calibration.table.shells):
             raise InputError(
                 f"{self.inputs.gradients_file}: its {len(shells)} shells need as many lambdas "
                 "and a calibration of the same scan"
             )
         record.parameters = {
-            "Estimator": self.method,
             "Lambda": lambdas[-1],
             "SNR": calibration.snr,
             "BValues": [shell.bvalue for shell in shells],
             "Lambdas": lambdas,
         }
-        estimator = self._estimator(calibration, measured)
-        if "CrossValidation" not in record.diagnostics:
-            self._score({self.method: estimator}, measured)
-        record.parameters["NoiseFloorRemoved"] = estimator.removes_floor
+        chosen, estimator = self._choose(calibration, lambdas, measured)
+        chosen._describe(estimator, record)
+        record.parameters |= {
+            "Estimator": chosen.method,
+            "NoiseFloorRemoved": estimator.removes_floor,
+        }
+        if not estimator.pools_s0:
+            measured = self._measure(pool_s0=False)
         store(self._output("estimator_file", "estimator.pickle"), estimator)
         self._save("s0_file", measured.s0)
         fits = estimator.fit(measured, threads=self.inputs.num_threads)
@@ -85,6 +97,22 @@ class SignalInterface(MeasuredInterface):
             self._publish(s, fit, s is shells[-1]) for s, fit in zip(shells, fits, strict=True)
         ]
         self._results |= {"sh_files": paths, "sh_file": paths[-1]}
+
+    def _choose(
+        self, calibration: Calibration, lambdas: list[float], measured: Measured
+    ) -> "tuple[SignalInterface, Estimator]":
+        """The candidate that best predicts held-out directions, trained for this scan."""
+        candidates = {fit.method: fit for fit in self._candidates(measured.table)}
+        # Only values before denoising can be held out, so the test is of estimators for those.
+        more_noise = float(np.median(calibration.noise.scatter / calibration.noise.residual) ** 2)
+        retrain = more_noise > _SIMILAR_NOISE
+        given = calibration, lambdas
+        if retrain:
+            given = calibration.before_denoising(), [more_noise * weight for weight in lambdas]
+        estimators = {name: fit._train(*given) for name, fit in candidates.items()}
+        best = self._score(estimators, measured)
+        chosen = candidates[best]
+        return chosen, chosen._train(calibration, lambdas) if retrain else estimators[best]
 
     def _score(self, estimators: Mapping[str, Estimator], measured: Measured) -> str:
         """Cross-validate against the usual lambda, record the scores and name the best."""
@@ -96,16 +124,17 @@ class SignalInterface(MeasuredInterface):
             measured.sample(self.inputs.validation_voxels),
             folds=self.inputs.folds,
         )
-        baseline = by_shell.pop("usual") + 1e-9
-        scores = {name: np.mean((errors + 1e-9) / baseline) for name, errors in by_shell.items()}
+        baseline = by_shell.pop("usual") + _NO_ERROR
+        scores = {name: np.mean((error + _NO_ERROR) / baseline) for name, error in by_shell.items()}
         best = min(scores, key=scores.__getitem__)
         record = self._record
         record.diagnostics["CrossValidation"] = record.parameters["CrossValidation"] = scores
         record.qc |= {"fit_error": by_shell[best][-1], "cv_gain": 1 - scores[best]}
-        if scores[best] > _HARMFUL and not measured.is_denoised:
+        if scores[best] > _HARMFUL:
+            advice = "" if len(scores) > 1 else " Consider --signal-fit auto."
             record.warnings.append(
                 f"On held-out directions the error of {best} is {scores[best]:.2f} times that of "
-                f"a plain fit with lambda {USUAL_LAMBDA}. Consider --signal-fit auto."
+                f"a plain fit with lambda {USUAL_LAMBDA}.{advice}"
             )
         return best
 

@@ -2,34 +2,28 @@
 
 from nipype.interfaces.base import traits
 
-from hardiflow.interfaces._signal import SignalInputSpec, SignalInterface
+from hardiflow.interfaces._bayes import BayesInterface
+from hardiflow.interfaces._signal import SignalInputSpec
 from hardiflow.methods.signal.bayes_local import LocalBayes
-from hardiflow.methods.signal.estimator import Estimator
-from hardiflow.methods.signal.measurement import Measured
 from hardiflow.methods.simulation.calibration import Calibration
 
 __all__ = ["FitLocalBayes"]
 
 
 class _InputSpec(SignalInputSpec):
-    library_size = traits.Range(low=100, value=40_000, usedefault=True, desc="simulated voxels")
+    library_size = traits.Range(low=1000, value=20_000, usedefault=True, desc="simulated voxels")
+    members = traits.Range(1, 100, 16, usedefault=True, desc="normal distributions in the prior")
 
 
-class FitLocalBayes(SignalInterface):
+class FitLocalBayes(BayesInterface):
     """Fit each shell under a prior made of the simulated voxels that are like each real one."""
 
     input_spec = _InputSpec
     method = "bayes-local"
-    _pools_s0 = True
+    _prior = "localised"
 
-    def _estimator(self, calibration: Calibration, measured: Measured) -> Estimator:
-        inputs = self.inputs
-        self._record.parameters |= {"LibrarySize": inputs.library_size, "Seed": inputs.seed}
-        self._record.text = (
-            f"Each shell was fitted with spherical harmonics of order {inputs.sh_order} by "
-            "Bayesian regression with a localised prior from the simulator [@neuman2014], "
-            "allowing for the Rician noise floor."
-        )
+    def _train(self, calibration: Calibration, lambdas: list[float]) -> LocalBayes:
+        options = self._given("library_size", "members", "seed")
         return LocalBayes.train(
-            calibration, order=inputs.sh_order, **self._given("library_size", "seed")
+            calibration, order=self.inputs.sh_order, threads=self.inputs.num_threads, **options
         )

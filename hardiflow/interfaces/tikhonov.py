@@ -1,8 +1,7 @@
 """The SH fit by least squares, with and without the Laplace-Beltrami penalty."""
 
+from hardiflow.interfaces._record import Record
 from hardiflow.interfaces._signal import SignalInterface
-from hardiflow.methods.signal.estimator import Estimator
-from hardiflow.methods.signal.measurement import Measured
 from hardiflow.methods.signal.tikhonov import Tikhonov
 from hardiflow.methods.simulation.calibration import Calibration
 
@@ -14,12 +13,14 @@ class FitTikhonov(SignalInterface):
 
     method = "tikhonov"
 
-    def _estimator(self, calibration: Calibration, measured: Measured) -> Estimator:
-        self._record.text = (
-            f"Each shell was fitted with spherical harmonics of order {self.inputs.sh_order} "
+    def _train(self, calibration: Calibration, lambdas: list[float]) -> Tikhonov:
+        return Tikhonov(calibration.table, lambdas, self.inputs.sh_order)
+
+    def _describe(self, estimator: Tikhonov, record: Record) -> None:
+        record.text = (
+            f"Each shell was fitted with spherical harmonics of order {estimator.order} "
             "under the Laplace-Beltrami penalty [@descoteaux2007]."
         )
-        return Tikhonov(measured.table, list(self.inputs.lambdas), self.inputs.sh_order)
 
 
 class FitLeastSquares(SignalInterface):
@@ -27,8 +28,9 @@ class FitLeastSquares(SignalInterface):
 
     method = "ols"
 
-    def _estimator(self, calibration: Calibration, measured: Measured) -> Estimator:
-        zeros = [0.0] * len(measured.table.shells)
-        self._record.parameters |= {"Lambda": 0.0, "Lambdas": zeros}
-        self._record.text = "Each shell was fitted with spherical harmonics by least squares."
-        return Tikhonov(measured.table, zeros, self.inputs.sh_order)
+    def _train(self, calibration: Calibration, lambdas: list[float]) -> Tikhonov:
+        return Tikhonov(calibration.table, [0.0] * len(lambdas), self.inputs.sh_order)
+
+    def _describe(self, estimator: Tikhonov, record: Record) -> None:
+        record.parameters |= {"Lambda": 0.0, "Lambdas": estimator.lambdas}
+        record.text = "Each shell was fitted with spherical harmonics by least squares."

@@ -4,7 +4,6 @@ from functools import cache
 
 import numpy as np
 
-from hardiflow.methods.signal.tensor import decompose_tensors
 from hardiflow.methods.sphere.directions import hemisphere
 from hardiflow.methods.sphere.harmonics import degrees, order_of, sh_basis
 
@@ -19,7 +18,7 @@ class CanonicalFrames:
     """
 
     def __init__(self, series: np.ndarray) -> None:
-        x, y, z = decompose_tensors(series[:, 1:6] @ _to_tensor()).eigenvectors[:, 2].T
+        x, y, z = _least_axis(series[:, 1:6])
         self._angles = [np.arctan2(y, x), np.arctan2(np.hypot(x, y), z)]
         tilted = _tilt(_spin(series[:, :15], self._angles[0]), self._angles[1])
         self._angles.append(np.arctan2(-tilted[:, 1], -tilted[:, 5]) / 2)
@@ -41,6 +40,27 @@ class CanonicalFrames:
         mirror_y, mirror_z = np.where(m < 0, -1, 1), np.where(m % 2, -1, 1)
         signs = np.array([mirror_y**0, mirror_z, mirror_y, mirror_y * mirror_z], np.float32)
         return signs[self._flips]
+
+
+def change_of_frame(axes: np.ndarray, order: int) -> np.ndarray:
+    """The (K, K) float32 matrix that takes rows of series to the frame with these (3, 3) rows."""
+    directions = hemisphere(500)
+    old, new = sh_basis(directions, order), sh_basis(directions @ axes.T, order)
+    return np.linalg.solve(new.T @ new, new.T @ old).T.round(12).astype(np.float32)
+
+
+def _least_axis(quadratic: np.ndarray) -> np.ndarray:
+    """(3, V) where the (V, 5) terms of degree 2 are least; in closed form, as eigh is slow."""
+    xx, yy, zz, xy, xz, yz = _to_tensor().T @ quadratic.T
+    size = np.sqrt((xx**2 + yy**2 + zz**2 + 2 * (xy**2 + xz**2 + yz**2)) / 6) + 1e-30
+    determinant = xx * (yy * zz - yz**2) - xy * (xy * zz - 2 * xz * yz) - yy * xz**2
+    least = -2 * size * np.cos(np.arccos(np.clip(-determinant / size**3 / 2, -1, 1)) / 3)
+    xx, yy, zz = xx - least, yy - least, zz - least
+    # Each column of the adjugate lies along the axis; the longest is the most accurate.
+    a, b, c = xz * yz - xy * zz, xy * yz - xz * yy, xy * xz - xx * yz
+    adjugate = np.array([[yy * zz - yz**2, a, b], [a, xx * zz - xz**2, c], [b, c, xx * yy - xy**2]])
+    longest = np.argmax(np.diagonal(adjugate), axis=1)
+    return adjugate[:, longest, np.arange(len(longest))].astype(np.float32)
 
 
 def _spin(series: np.ndarray, angles: np.ndarray) -> np.ndarray:
@@ -66,9 +86,7 @@ def _azimuthal(order: int) -> np.ndarray:
 @cache
 def _cycle_axes(order: int) -> np.ndarray:
     """Takes series to the frame whose axes are the old z, x and y."""
-    directions = hemisphere(500)
-    old, new = sh_basis(directions, order), sh_basis(directions[:, [2, 0, 1]], order)
-    return np.linalg.lstsq(new, old)[0].T.round(12).astype(np.float32)
+    return change_of_frame(np.eye(3)[[2, 0, 1]], order)
 
 
 @cache
@@ -76,4 +94,4 @@ def _to_tensor() -> np.ndarray:
     """Takes the five terms of degree 2 to xx, yy, zz, xy, xz, yz of their quadratic form."""
     x, y, z = hemisphere(20).T
     products = np.column_stack([x * x, y * y, z * z, 2 * x * y, 2 * x * z, 2 * y * z])
-    return np.linalg.lstsq(products, sh_basis(hemisphere(20), 2)[:, 1:])[0].T.astype(np.float32)
+    return np.linalg.lstsq(products, sh_basis(hemisphere(20), 2)[:, 1:])[0].T

@@ -1,14 +1,15 @@
 """A normal mixture over features, with a linear regression in each of its members."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-_CLUSTERED = 12_000  # rows that place the members; the regressions use all
-_ITERATIONS = 20
+_CLUSTERED = 10_000  # rows that place the members; the regressions use all
+_ITERATIONS = 10
 _BLUR = 0.03  # the least standard deviation of a member, in any feature
 _NEGLIGIBLE = 0.01
-_BORROWED = 10  # rows' worth of the whole library in each member's regression
+_RIDGE = 10  # a ridge, which pulls the regressions of small members towards zero
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,16 +33,27 @@ class Mixture:
         weights[weights < _NEGLIGIBLE] = 0
         weights /= weights.sum(axis=0)
         mean = np.zeros((len(inputs), self.maps.shape[2]), np.float32)
-        variance, seen = self.variances @ weights, np.zeros(len(inputs), np.float32)
+        power = np.zeros(len(inputs), np.float32)
         for share, regression in zip(weights, self.maps, strict=True):
             rows = np.flatnonzero(share)
-            # A running mean and spread, since a difference of squares would cancel at high SNR.
-            step = inputs[rows] @ regression - mean[rows]
-            part = share[rows] / (seen[rows] + share[rows])
-            variance[rows] += seen[rows] * part * np.einsum("vk,vk->v", step, step)
-            mean[rows] += part[:, None] * step
-            seen += share
-        return mean, variance
+            predicted = inputs[rows] @ regression
+            power[rows] += share[rows] * np.einsum("vk,vk->v", predicted, predicted)
+            predicted *= share[rows, None]
+            mean[rows] += predicted
+        between = np.maximum(power - np.einsum("vk,vk->v", mean, mean), 0)
+        return mean, self.variances @ weights + between
+
+
+def join_mixtures(mixtures: Sequence[Mixture], shares: Sequence[float]) -> Mixture:
+    """One mixture, in which each of these has its share of the probability."""
+    gates = [mixture.gates.copy() for mixture in mixtures]
+    for gate, share in zip(gates, shares, strict=True):
+        gate[0] += np.log(share)
+    return Mixture(
+        np.hstack(gates),
+        np.concatenate([mixture.maps for mixture in mixtures]),
+        np.concatenate([mixture.variances for mixture in mixtures]),
+    )
 
 
 def fit_mixture(
@@ -59,7 +71,7 @@ def fit_mixture(
         weighted = joint[rows] * np.sqrt(share[rows, None], dtype=float)
         moments = weighted.T @ weighted
         normal, cross = moments[:n_inputs, :n_inputs], moments[:n_inputs, n_inputs:]
-        regression = np.linalg.solve(normal + _BORROWED * np.eye(n_inputs), cross)
+        regression = np.linalg.solve(normal + _RIDGE * np.eye(n_inputs), cross)
         error = np.trace(moments[n_inputs:, n_inputs:]) - np.sum(
             regression * (2 * cross - normal @ regression)
         )
@@ -98,7 +110,7 @@ def _gates(sums: np.ndarray, size: int) -> np.ndarray:
     moments[:, 1:, 1:] += _BLUR**2 * np.eye(size)
     # With a leading 1 in the features, the inverse moments give 1 + the Mahalanobis distance.
     gates = -np.linalg.inv(moments)[:, rows, columns] * np.where(rows == columns, 0.5, 1)
-    gates[:, 0] += np.log(counts) - np.linalg.slogdet(moments)[1] / 2
+    gates[:, 0] += np.log(counts / counts.sum()) - np.linalg.slogdet(moments)[1] / 2
     return gates.T.astype(np.float32)
 
 

@@ -15,13 +15,15 @@ __all__ = ["GlobalBayes"]
 
 @dataclass(frozen=True, eq=False)
 class GlobalBayes(Estimator):
-    """The posterior mean under a normal, rotation-invariant prior, without the Rician floor.
+    """The posterior mean under one prior for all voxels, which prefers no direction.
 
-    ``variances`` holds each shell's (K,) prior variances. K may exceed the number of directions.
+    The series is of the signal without its Rician floor, and may have more coefficients than the
+    shell has directions. Make one with `train`.
     """
 
-    priors: list[InvariantPrior]
+    _priors: list[InvariantPrior]
     removes_floor = True
+    pools_s0 = True
 
     @classmethod
     def train(
@@ -30,10 +32,14 @@ class GlobalBayes(Estimator):
         *,
         order: int = 8,
         library_size: int = 10_000,
-        members: int = 6,
+        members: int = 8,
         seed: int = 0,
     ) -> "GlobalBayes":
-        """Take the prior from ``library_size`` voxels of the simulator."""
+        """Take the prior from ``library_size`` voxels of the simulator.
+
+        It is a mixture of ``members`` normal distributions, since a brain holds fluid as well as
+        fibres, and a broad one for lesions. The thesis has a single one.
+        """
         tissue = calibration.draw(library_size, np.random.default_rng(seed)).tissue
         table = calibration.table
         series = (true_series(tissue, shell.bvalue, order) for shell in table.shells)
@@ -42,5 +48,5 @@ class GlobalBayes(Estimator):
     def fit_shell(
         self, shell: int, values: np.ndarray, bvecs: np.ndarray, noise: Noise
     ) -> ShellFit:
-        regression = InvariantRegression(bvecs, self.priors[shell])
+        regression = InvariantRegression(bvecs, self._priors[shell])
         return regression.fit(values, noise.sigma, noise.residual)

@@ -1,6 +1,6 @@
 """What every estimator of a shell's SH series shares."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import ClassVar
 
 import numpy as np
@@ -39,6 +39,9 @@ class Estimator:
     table: GradientTable
     #: Whether the series is of the noise-free signal; if not, it is of the measured magnitude.
     removes_floor: ClassVar[bool] = False
+    #: What to tell `measure`: whether S0 is estimated with the help of the other voxels.
+    pools_s0: ClassVar[bool] = False
+    _block: ClassVar[int] = 1024
 
     def fit_shell(
         self, shell: int, values: np.ndarray, bvecs: np.ndarray, noise: Noise
@@ -53,15 +56,18 @@ class Estimator:
     def fit_simulated(self, simulated: Simulated) -> list[np.ndarray]:
         """Each shell's (n, K) series, as this estimator would give for such voxels of the scan."""
         measured = Measured.from_normalised(simulated.noisy, self.table, simulated.noise)
-        return [fit.coefficients for fit in self.fit(measured)]
+        return [fit.coefficients for fit in self.fit(replace(measured, raw=simulated.raw))]
 
     def predict(self, coefficients: np.ndarray, bvecs: np.ndarray, noise: Noise) -> np.ndarray:
         """(V, n) the magnitudes to expect along these directions, noise floor included."""
         basis = sh_basis(bvecs, order_of(coefficients.shape[1])).astype(np.float32)
         values = coefficients @ basis.T
         if self.removes_floor:
-            return magnitude_mean(np.maximum(values, 0), noise.sigma[:, None])
+            return self._with_floor(np.maximum(values, 0), noise.sigma[:, None])
         return values
+
+    def _with_floor(self, signal: np.ndarray, sigma: np.ndarray) -> np.ndarray:
+        return magnitude_mean(signal, sigma)
 
     def _fit_block(self, shell: int, block: Measured) -> ShellFit:
         chosen = self.table.shells[shell]
@@ -79,6 +85,6 @@ class Estimator:
                     values[block.s0 == 0] = 0
             return fit
 
-        fits = map_blocks(fit_block, len(measured), block=1024, threads=threads)
+        fits = map_blocks(fit_block, len(measured), block=self._block, threads=threads)
         present = [name for name, values in vars(fits[0]).items() if values is not None]
         return ShellFit(**{n: np.concatenate([getattr(f, n) for f in fits]) for n in present})

@@ -1,19 +1,21 @@
 """A scan's voxels as the estimators take them: S/S0, and the noise that is really in them."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from hardiflow.errors import InputError
 from hardiflow.methods._parallel import map_blocks
 from hardiflow.methods.gradients import GradientTable, Shell
-from hardiflow.methods.simulation.magnitude import magnitude_variance
+from hardiflow.methods.simulation.magnitude import magnitude_mean, magnitude_variance
+from hardiflow.methods.simulation.noise import add_magnitude_noise
 from hardiflow.methods.sphere.harmonics import degrees, highest_order, sh_basis
 
 __all__ = ["Measured", "Noise", "measure"]
 
 _NOISE_RANGE = (1e-4, 2.0)  # of S0; keeps noise-free and empty voxels finite
 _LEAK = 0.12  # at most this share of the top fitted degree's power lies in the degrees above
+_LEAST_KEPT = 0.2  # of the noise, by any denoising
 _MAD_TO_SD = 1.4826
 
 
@@ -26,7 +28,8 @@ class Noise:
     sigma : thermal noise in each real channel, which sets the Rician floor.
     scatter : how much the values scatter before denoising. Artefacts raise it above ``sigma``,
         and interpolation lowers it.
-    residual : how much they scatter after denoising.
+    residual : the same after denoising, as it affects degrees 2 and 4. Denoising leaves more noise
+        there than elsewhere, since that is where the signal is.
     """
 
     sigma: np.ndarray
@@ -45,6 +48,13 @@ class Noise:
     def before_denoising(self) -> "Noise":
         """The same voxels' noise, had they not been denoised."""
         return Noise(self.sigma, self.scatter, self.scatter)
+
+    def corrupt(self, clean: np.ndarray, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+        """Magnitudes of (V, N) noise-free S/S0, as they would be after denoising and before."""
+        sigma = self.sigma[:, None]
+        mean = magnitude_mean(clean, sigma)
+        deviation = (add_magnitude_noise(clean, sigma, rng) - mean) / sigma
+        return mean + deviation * self.residual[:, None], mean + deviation * self.scatter[:, None]
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,6 +86,10 @@ class Measured:
     def is_denoised(self) -> bool:
         """Whether ``signal`` and ``raw`` differ."""
         return self.raw is not self.signal
+
+    def before_denoising(self) -> "Measured":
+        """The same voxels, had they not been denoised."""
+        return replace(self, signal=self.raw, noise=self.noise.before_denoising())
 
     def __len__(self) -> int:
         return len(self.signal)
@@ -135,8 +149,11 @@ def measure(
     floor = np.clip(thermal / divisor, *_NOISE_RANGE)
     scatter = np.clip(floor * _scatter_ratio(before, table, floor, filled, threads), *_NOISE_RANGE)
     residual = scatter
-    if raw is not None and residual_sigma is not None:
-        residual = np.clip(residual_sigma / divisor, _NOISE_RANGE[0], scatter).astype(np.float32)
+    if raw is not None:
+        kept = _LEAST_KEPT if residual_sigma is None else residual_sigma / (thermal + 1e-30)
+        kept = np.broadcast_to(np.clip(kept, _LEAST_KEPT, 1).astype(np.float32), len(dwi))
+        removed = _removed_share(signal, before, table, floor, kept, filled) * floor**2
+        residual = np.sqrt(np.maximum(scatter**2 - removed, (kept * scatter) ** 2))
     # Interpolation cannot hide more than this, so a higher sigma is a wrong one.
     noise = Noise(np.minimum(floor, 2 * scatter), scatter, residual)
     return Measured(table, signal, before, s0, np.sqrt(variance) / divisor, noise)
@@ -162,6 +179,41 @@ def _pooled(s0: np.ndarray, variance: np.ndarray) -> tuple[np.ndarray, np.ndarra
     surprise = np.minimum((s0 - centre) ** 2 / 2, 50 * total) / total
     pull = variance / total / (1 + 0.003 * np.exp(surprise))
     return s0 + pull * (centre - s0), variance * (1 - pull)
+
+
+def _removed_share(
+    signal: np.ndarray,
+    raw: np.ndarray,
+    table: GradientTable,
+    sigma: np.ndarray,
+    kept: np.ndarray,
+    filled: np.ndarray,
+) -> np.ndarray:
+    """(V,) the share of thermal variance that denoising took out of degrees 2 and 4.
+
+    It is measured in groups of voxels, by the share of all noise that the denoiser ``kept``.
+    """
+    voxels = np.flatnonzero(filled)
+    voxels = voxels[np.argsort(kept[voxels], kind="stable")][:: 1 + len(voxels) // 20_000]
+    shares = []
+    for shell in table.shells:
+        after, before = (values[voxels][:, shell.volumes] for values in (signal, raw))
+        removed = (before - after) @ np.linalg.qr(sh_basis(shell.bvecs, 4))[0]
+        variance = _thermal_variance(after, sigma[voxels, None])
+        by_degree = [part for part in (removed[:, 1:6], removed[:, 6:]) if part.size]
+        shares += [np.mean(part**2, axis=1) / variance for part in by_degree]
+    share = np.minimum(np.mean(shares, axis=0), 3)
+    groups = np.array_split(np.arange(len(voxels)), np.clip(len(voxels) // 200, 1, 8))
+    if np.ptp(kept) == 0:
+        return np.full(len(kept), share.mean(), np.float32)
+    centres, means = ([values[g].mean() for g in groups] for values in (kept[voxels], share))
+    return np.interp(kept, centres, means).astype(np.float32)
+
+
+def _thermal_variance(smooth: np.ndarray, sigma: np.ndarray) -> np.ndarray:
+    """(V,) the mean variance of Rician magnitudes whose means are about (V, n) ``smooth``."""
+    true = np.sqrt(np.maximum(smooth**2 - 1.4 * sigma**2, 0))
+    return magnitude_variance(true, sigma).mean(axis=1)
 
 
 def _scatter_ratio(
@@ -213,8 +265,7 @@ class _ResidualFit:
         coefficients = values @ self.basis
         fitted = coefficients[:, :6] @ self.basis[:, :6].T
         values -= coefficients @ self.basis.T
-        true = np.sqrt(np.maximum(fitted**2 - 1.4 * sigma**2, 0))
-        variance = magnitude_variance(true, sigma).mean(axis=1)
+        variance = _thermal_variance(fitted, sigma)
         top = np.sum(coefficients[:, self.top] ** 2, axis=1) / variance
         residual = np.einsum("vn,vn->v", values, values) / variance
         return np.stack([residual, _LEAK * np.maximum(top - self.top.sum(), 0)])

@@ -48,6 +48,10 @@ class Tikhonov(Estimator):
     def fit_shell(
         self, shell: int, values: np.ndarray, bvecs: np.ndarray, noise: Noise
     ) -> ShellFit:
+        return ShellFit(values @ self.matrix(shell, bvecs))
+
+    def matrix(self, shell: int, bvecs: np.ndarray) -> np.ndarray:
+        """The (n, K) matrix of a shell's fit along these directions."""
         weight = self.lambdas[shell]
         order = self.order if weight > 0 else supported_order(bvecs, self.order)
-        return ShellFit(values @ tikhonov_matrix(bvecs, order, weight))
+        return tikhonov_matrix(bvecs, order, weight)

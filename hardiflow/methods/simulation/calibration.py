@@ -11,9 +11,7 @@ from hardiflow.methods.simulation._population import (
     scheme_frame,
     shell_features,
 )
-from hardiflow.methods.simulation.magnitude import magnitude_mean
 from hardiflow.methods.simulation.multitensor import Tissue, multi_tensor_signal
-from hardiflow.methods.simulation.noise import add_magnitude_noise
 from hardiflow.methods.simulation.tissue import randomly_rotated, select_tissue
 
 __all__ = ["Calibration", "Simulated", "calibrate", "compare_with_scan"]
@@ -63,6 +61,10 @@ class Calibration:
         """S0 / sigma in the median voxel, before denoising."""
         return float(1 / np.median(self.noise.sigma))
 
+    def before_denoising(self) -> "Calibration":
+        """The simulator of the same scan, had it not been denoised."""
+        return Calibration(self.table, self.tissue, self.noise.before_denoising())
+
     def draw(self, n: int, rng: np.random.Generator) -> Simulated:
         """Simulate ``n`` voxels of the population, each turned at random."""
         voxels = rng.integers(len(self.noise.sigma), size=n)
@@ -77,11 +79,8 @@ class Calibration:
         return self._simulate(tissue, self.noise[voxels], rng)
 
     def _simulate(self, tissue: Tissue, noise: Noise, rng: np.random.Generator) -> Simulated:
-        clean, sigma = multi_tensor_signal(tissue, self.table), noise.sigma[:, None]
-        mean = magnitude_mean(clean, sigma)
-        deviation = (add_magnitude_noise(clean, sigma, rng) - mean) / sigma
-        noisy, raw = (mean + deviation * sd[:, None] for sd in (noise.residual, noise.scatter))
-        return Simulated(tissue, clean, noisy, raw, noise)
+        clean = multi_tensor_signal(tissue, self.table)
+        return Simulated(tissue, clean, *noise.corrupt(clean, rng), noise)
 
 
 def calibrate(measured: Measured, *, voxels: int = 2000, seed: int = 0) -> Calibration:
