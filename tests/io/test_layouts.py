@@ -125,7 +125,7 @@ def test_an_unreadable_folder_is_a_failure_and_not_an_absence(study, monkeypatch
     listdir = os.listdir
 
     def deny(folder):
-        if str(folder).endswith(("sub-010", "ses-b")):
+        if {"sub-010", "ses-b"} & set(folder.parts):
             raise PermissionError
         return listdir(folder)
 
