@@ -38,7 +38,7 @@ class OdfInputSpec(OrientationInputSpec):
 
 class SimulatorInputSpec(OdfInputSpec):
     calibration_file = File(exists=True, desc="the scan's simulator, to choose what is not given")
-    trials = traits.Range(low=50, value=1500, usedefault=True, desc="simulated voxels to choose on")
+    trials = traits.Range(low=50, value=1000, usedefault=True, desc="simulated voxels to choose on")
     seed = traits.Range(low=0, value=0, usedefault=True, desc="seed of the simulations")
 
 

@@ -8,11 +8,10 @@ from hardiflow.interfaces._measured import sh_order_trait
 from hardiflow.interfaces._odf import OdfInputSpec, OdfInterface, SimulatorInputSpec, positive_trait
 from hardiflow.methods.gradients import Shell
 from hardiflow.methods.orientation.qball import numeric_qball_matrix, qball_odf, unit_mass
-from hardiflow.methods.simulation.series import true_series
 
 __all__ = ["NumericQBall", "QBall"]
 
-_WIDTHS = (4.0, 6.0, 8.0, 10.0, 13.0, 16.0, 20.0, 25.0)
+_WIDTHS = (25.0, 20.0, 16.0, 13.0, 10.0, 8.0, 6.0, 4.0)
 
 
 class _InputSpec(OdfInputSpec):
@@ -71,9 +70,6 @@ class NumericQBall(OdfInterface):
         return unit_mass(signal[:, shell.volumes] @ matrix)
 
     def _choose_width(self, shell: Shell) -> float:
-        """The width that comes closest to the exact transform of simulated voxels."""
         simulated = self._crossings("width")
-        exact = qball_odf(true_series(simulated.tissue, shell.bvalue, self.inputs.sh_order))
-        return min(
-            _WIDTHS, key=lambda w: np.sum((self._odf(simulated.noisy, shell, w) - exact) ** 2)
-        )
+        tried = {width: self._odf(simulated.noisy, shell, width) for width in _WIDTHS}
+        return self._best(tried, simulated.tissue)

@@ -15,19 +15,19 @@ from hardiflow.interfaces._odf import (
 from hardiflow.interfaces._orientation import OrientationOutputSpec
 from hardiflow.io.response import load_response
 from hardiflow.methods.gradients import GradientTable
+from hardiflow.methods.orientation.dictionary import Dictionary, tensor_dictionary
 from hardiflow.methods.orientation.richardson_lucy import (
-    Dictionary,
     LucyFit,
     TotalVariation,
     damped_lucy,
     estimate_sigma,
     rumba,
-    tensor_dictionary,
 )
 
 __all__ = ["DampedLucy", "Rumba"]
 
 _ITERATIONS = (100, 200, 300, 400, 600)
+_SHARPENINGS = (1.0, 1.4, 2.0)
 _TISSUES = {"wm": "white matter", "gm": "grey matter", "csf": "CSF"}
 # The paper's brain: grey matter at 0.7 and CSF at 2.5 um2/ms, beside fibres of mean 0.77.
 _GM_OVER_FIBRE, _CSF = 0.7 / 0.77, 2.5e-3
@@ -45,8 +45,12 @@ class _InputSpec(SimulatorInputSpec):
     axes = traits.Range(30, 3000, 362, usedefault=True, desc="fibre axes in the dictionary")
     axial = positive_trait(desc="fibre's axial diffusivity, mm2/s; the response's if not given")
     radial = traits.Range(low=0.0, desc="its radial diffusivity; the response's if not given")
-    gm = positive_trait(desc="diffusivity of grey matter; follows the fibre's if not given")
-    csf = positive_trait(desc="diffusivity of CSF; 2.5e-3, or more beside a fast fibre")
+    sharpening = positive_trait(desc="factor on the response's anisotropy; chosen if not given")
+    gm = positive_trait(desc="diffusivity of grey matter; the response's, or near the fibre's mean")
+    csf = positive_trait(desc="diffusivity of CSF; the response's, or 2.5e-3")
+    isotropic_start = traits.Range(
+        0.0, 0.99, 0.8, usedefault=True, desc="their share of the first guess; 0 is the paper's"
+    )
     isotropic = traits.List(
         traits.Enum("gm", "csf"), ["gm", "csf"], usedefault=True, desc="isotropic tissues to fit"
     )
@@ -91,7 +95,6 @@ class _Lucy(OdfInterface):
     def _distribution(self) -> np.ndarray:
         inputs, record = self.inputs, self._record
         signal, s0, table = self._attenuation(inputs.dwi_file)
-        dictionary = self._dictionary(table)
         denoised = isdefined(inputs.noisy_dwi_file) and inputs.noisy_dwi_file != inputs.dwi_file
         # Denoising takes away the scatter, from which sigma is estimated, but leaves the floor.
         measured = inputs.noise == "measured" or (inputs.noise == "auto" and denoised)
@@ -102,9 +105,8 @@ class _Lucy(OdfInterface):
             "snr_range": (inputs.lowest_snr, inputs.highest_snr),
             "threads": inputs.num_threads,
         }
-        iterations = inputs.iterations
-        if not isdefined(iterations):
-            iterations = self._choose_iterations(dictionary, measured, options)
+        iterations, sharpening = self._settings(table, measured, options)
+        dictionary = self._dictionary(table, sharpening)
         tv = TotalVariation(self._mask, inputs.tv_weight, self._affine) if inputs.tv else None
         fit = self._solve(signal, dictionary, iterations=iterations, sigma=sigma, tv=tv, **options)
 
@@ -116,6 +118,7 @@ class _Lucy(OdfInterface):
         self._publish_map("sigma", noise, "Noise in each real channel, estimated about the fit")
         record.parameters |= {
             "Iterations": iterations,
+            "Sharpening": sharpening,
             "Noise": "measured" if measured else "estimated",
             "TotalVariation": inputs.tv_weight if inputs.tv else None,
         }
@@ -125,29 +128,55 @@ class _Lucy(OdfInterface):
         )
         return fit.fod(inputs.sh_order)
 
-    def _dictionary(self, table: GradientTable) -> Dictionary:
-        fibre = self._given("axial", "radial")
-        if len(fibre) < 2:
+    def _diffusivities(self, table: GradientTable) -> dict[str, Any]:
+        """Those given, and otherwise the response's at each volume's b-value."""
+        given, found = self._given("axial", "radial", "gm", "csf"), {}
+        if not {"axial", "radial"} <= set(given):
             response = load_response(self._needed("response_file", "axial and radial"))
-            fibre = dict(zip(("axial", "radial"), response.diffusivities(), strict=True)) | fibre
-        mean = (fibre["axial"] + 2 * fibre["radial"]) / 3
-        usual = {"gm": _GM_OVER_FIBRE * mean, "csf": max(_CSF, 1.5 * mean)} | self._given(
-            "gm", "csf"
-        )
-        tissues = {name: d if name in self.inputs.isotropic else None for name, d in usual.items()}
-        self._record.parameters |= {"Diffusivities": fibre | tissues, "Axes": self.inputs.axes}
-        return tensor_dictionary(table, axes=self.inputs.axes, **fibre, **tissues)
+            shells = response.bvalues[1:]
+            axial, radial = np.transpose([response.at([b]).diffusivities() for b in shells])
+            by_shell = {"axial": np.maximum(axial, 1.02 * radial + 1e-6), "radial": radial}
+            for name, signal in response.isotropic.items():
+                by_shell[name] = -np.log(np.clip(signal[1:] / signal[0], 1e-6, 1)) / shells
+            found = {name: np.interp(table.bvals, shells, d) for name, d in by_shell.items()}
+        known = found | given
+        mean = (known["axial"] + 2 * known["radial"]) / 3
+        return {"gm": _GM_OVER_FIBRE * mean, "csf": np.maximum(_CSF, 1.5 * mean)} | known
 
-    def _choose_iterations(self, dictionary: Dictionary, measured: bool, options: Any) -> int:
-        simulated = self._crossings("iterations")
+    def _dictionary(self, table: GradientTable, sharpening: float) -> Dictionary:
+        used = self._diffusivities(table)
+        shift = np.minimum((sharpening - 1) * (used["axial"] - used["radial"]) / 3, used["radial"])
+        used |= {"axial": used["axial"] + 2 * shift, "radial": used["radial"] - shift}
+        used |= dict.fromkeys({"gm", "csf"} - set(self.inputs.isotropic))
+        self._record.parameters |= {
+            "DiffusivitiesAtHighestB": {
+                name: np.broadcast_to(d, len(table))[table.bvals.argmax()]
+                for name, d in used.items()
+            },
+            "Axes": self.inputs.axes,
+            "IsotropicStart": self.inputs.isotropic_start,
+        }
+        return tensor_dictionary(table, **used, **self._given("axes", "isotropic_start"))
+
+    def _settings(self, table: GradientTable, measured: bool, options: Any) -> tuple[int, float]:
+        """The iterations and the sharpening; of equally good ones, the quickest."""
+        given = self._given("iterations", "sharpening", "axial", "radial")
+        counts = [given["iterations"]] if "iterations" in given else _ITERATIONS
+        keep = given.keys() & {"sharpening", "axial", "radial"}
+        sharpenings = [given.get("sharpening", 1.0)] if keep else _SHARPENINGS
+        if len(counts) == len(sharpenings) == 1:
+            return counts[0], sharpenings[0]
+        simulated = self._crossings("iterations and sharpening")
         options = options | {"sigma": simulated.sigma if measured else None}
-        fit, series = None, {}
-        for done, total in zip((0, *_ITERATIONS), _ITERATIONS, strict=False):
-            fit = self._solve(
-                simulated.noisy, dictionary, iterations=total - done, start=fit, **options
-            )
-            series[total] = fit.fod(self.inputs.sh_order)
-        return self._best(series, simulated.tissue)
+        series = {}
+        for sharpening in sharpenings:
+            dictionary, fit = self._dictionary(table, sharpening), None
+            for count, more in zip(counts, np.diff([0, *counts]), strict=True):
+                fit = self._solve(
+                    simulated.noisy, dictionary, iterations=more, start=fit, **options
+                )
+                series[count, sharpening] = fit.fod(self.inputs.sh_order)
+        return self._best(dict(sorted(series.items())), simulated.tissue)
 
 
 class _RumbaInputSpec(_InputSpec):

@@ -1,5 +1,7 @@
 """The spherical polar Fourier fit and its features."""
 
+from typing import Any
+
 import numpy as np
 from nipype.interfaces.base import File, isdefined, traits
 
@@ -8,9 +10,8 @@ from hardiflow.interfaces._odf import OdfInterface, SimulatorInputSpec, positive
 from hardiflow.interfaces._orientation import OrientationOutputSpec
 from hardiflow.interfaces._record import orientation_encoding
 from hardiflow.methods.gradients import GradientTable
-from hardiflow.methods.orientation.qball import unit_mass
 from hardiflow.methods.orientation.spf import SpfBasis, typical_diffusivity
-from hardiflow.methods.orientation.spf_fit import choose_damping, fit_spf, fit_spf_variational
+from hardiflow.methods.orientation.spf_fit import choose_settings, fit_spf, fit_spf_variational
 
 __all__ = ["SphericalPolarFourier"]
 
@@ -22,6 +23,7 @@ _FEATURES = {
     "fast": "Integral of the propagator along each direction, beyond a radius",
 }
 _HIGHEST_RADIAL_ORDER = 3
+_SCALES = (0.7, 1.0, 1.3, 1.7, 2.2)  # of the typical diffusivity
 
 
 class _InputSpec(SimulatorInputSpec):
@@ -30,7 +32,7 @@ class _InputSpec(SimulatorInputSpec):
     sigma_file = File(exists=True, desc="noise in each real channel, for the variational fit")
     sh_order = sh_order_trait()
     radial_order = traits.Range(0, 8, desc="N; if not given, the number of shells, up to 3")
-    diffusivity = positive_trait(desc="scale of the basis in mm2/s; measured if not given")
+    diffusivity = positive_trait(desc="scale of the basis in mm2/s; chosen if not given")
     angular_damping = traits.Range(low=0.0, desc="factor on l^2 (l+1)^2; chosen if not given")
     radial_damping = traits.Range(low=0.0, desc="factor on n^2 (n+1)^2; chosen if not given")
     fit = traits.Enum("variational", "least-squares", usedefault=True, desc="kind of fit")
@@ -68,16 +70,13 @@ class SphericalPolarFourier(OdfInterface):
     input_spec = _InputSpec
     output_spec = _OutputSpec
     method = "spf"
+    _description = "A feature of the propagator, scaled to unit mass in the median voxel"
 
     def _distribution(self) -> np.ndarray:
         inputs, record = self.inputs, self._record
         signal, s0, table = self._attenuation(inputs.dwi_file)
-        measured = {
-            "diffusivity": typical_diffusivity(signal, table),
-            "radial_order": min(len(table.all_shells), _HIGHEST_RADIAL_ORDER),
-        }
-        basis = SpfBasis(order=inputs.sh_order, **measured | self._given(*measured))
-        coefficients = self._fit(signal, s0, table, basis)
+        basis, damping = self._settings(signal, table)
+        coefficients = self._fit(signal, s0, table, basis, damping)
         bvalue = inputs.frt_bvalue if isdefined(inputs.frt_bvalue) else table.bvals.max()
         features = {
             "odf": lambda: basis.odf(coefficients),
@@ -101,18 +100,38 @@ class SphericalPolarFourier(OdfInterface):
                 "With one shell, spf assumes how the signal decays beyond it, so only its "
                 "Funk-Radon transform is measured; the other features are extrapolated."
             )
-        return unit_mass(features[inputs.feature]())
+        # One scale for all: in CSF, far from the basis's scale, a voxel's own mass is near zero.
+        series = features[inputs.feature]()
+        mass = np.sqrt(4 * np.pi) * np.median(np.abs(series[np.isfinite(s0), 0]))
+        return series / (mass or 1)
+
+    def _settings(
+        self, signal: np.ndarray, table: GradientTable
+    ) -> tuple[SpfBasis, dict[str, Any]]:
+        inputs, names = self.inputs, ("angular_damping", "radial_damping")
+        damping, given = self._given(*names), self._given("diffusivity", "radial_order")
+        radial_order = given.get("radial_order", min(len(table.all_shells), _HIGHEST_RADIAL_ORDER))
+        scale = given.get("diffusivity") or typical_diffusivity(signal, table)
+        if len(damping) == len(names):
+            return SpfBasis(scale, radial_order, inputs.sh_order), damping
+        factors = (1.0,) if "diffusivity" in given else _SCALES
+        basis, *chosen = choose_settings(
+            self._calibration(" and ".join(names)),
+            [SpfBasis(factor * scale, radial_order, inputs.sh_order) for factor in factors],
+            voxels=inputs.trials,
+            seed=inputs.seed,
+        )
+        return basis, dict(zip(names, chosen, strict=True)) | damping
 
     def _fit(
-        self, signal: np.ndarray, s0: np.ndarray, table: GradientTable, basis: SpfBasis
+        self,
+        signal: np.ndarray,
+        s0: np.ndarray,
+        table: GradientTable,
+        basis: SpfBasis,
+        damping: dict[str, Any],
     ) -> np.ndarray:
         inputs, record = self.inputs, self._record
-        names = ("angular_damping", "radial_damping")
-        damping = self._given(*names)
-        if len(damping) < len(names):
-            calibration = self._calibration(" and ".join(names))
-            chosen = choose_damping(calibration, basis, voxels=inputs.trials, seed=inputs.seed)
-            damping = dict(zip(names, chosen, strict=True)) | damping
         record.parameters = {
             "Fit": inputs.fit,
             "AngularDamping": damping["angular_damping"],

@@ -17,39 +17,15 @@ from hardiflow.methods.orientation._lucy_kernels import (
     weigh_signal,
 )
 from hardiflow.methods.orientation._neighbours import find_neighbours
-from hardiflow.methods.simulation.multitensor import Tissue, multi_tensor_signal
-from hardiflow.methods.sphere.directions import hemisphere
+from hardiflow.methods.orientation.dictionary import Dictionary
 from hardiflow.methods.sphere.harmonics import sh_basis
 
-__all__ = [
-    "Dictionary",
-    "LucyFit",
-    "TotalVariation",
-    "damped_lucy",
-    "estimate_sigma",
-    "rumba",
-    "tensor_dictionary",
-]
+__all__ = ["LucyFit", "TotalVariation", "damped_lucy", "estimate_sigma", "rumba"]
 
 _BLOCK = 128
 _FIRST_SNR = 15
 _SNR_RANGE = (2.0, 200.0)
 _SIGMA_ITERATIONS = 12  # for each coil
-
-
-@dataclass(frozen=True, eq=False)
-class Dictionary:
-    """The signals that a voxel is a mixture of (eq. 3).
-
-    Attributes
-    ----------
-    axes : (M, 3) of the fibres. Each stands for two opposite directions of the paper's sphere.
-    atoms : (M + 2, N) S/S0 of each fibre, of grey matter and of CSF; zeros for an absent tissue.
-    """
-
-    table: GradientTable
-    axes: np.ndarray
-    atoms: np.ndarray
 
 
 @dataclass(frozen=True, eq=False)
@@ -100,28 +76,6 @@ class LucyFit:
     def _shares(self, values: np.ndarray) -> np.ndarray:
         total = self.weights.sum(axis=1, keepdims=True)
         return values / np.where(total > 0, total, np.inf)
-
-
-def tensor_dictionary(
-    table: GradientTable,
-    *,
-    axial: float = 1.7e-3,
-    radial: float = 0.3e-3,
-    gm: float | None = 0.7e-3,
-    csf: float | None = 2.5e-3,
-    axes: np.ndarray | int = 362,
-) -> Dictionary:
-    """Cylindrical tensors along (M, 3) ``axes``, or so many even ones, and two isotropic tissues.
-
-    Diffusivities are in mm2/s; None leaves a tissue out.
-    """
-    if not axial > radial >= 0:
-        raise InputError(f"a fibre's axial diffusivity {axial:g} must exceed its radial {radial:g}")
-    directions = hemisphere(axes) if isinstance(axes, int) else np.asarray(axes, float)
-    fibres = Tissue(directions[:, None], np.ones((len(directions), 1)), axial, radial)
-    isotropic = [0 * table.bvals if d is None else np.exp(-table.bvals * d) for d in (gm, csf)]
-    atoms = np.vstack([multi_tensor_signal(fibres, table), *isotropic])
-    return Dictionary(table, directions, atoms.astype(np.float32))
 
 
 def rumba(
@@ -235,10 +189,8 @@ class _Solver:
             self.bounds[:] = max(snr_range) ** -2.0, min(snr_range) ** -2.0
         else:
             self.bounds[:] = np.reshape(np.clip(sigma, 1e-5, 1e3), (-1, 1)) ** 2
-        if start is None:
-            self.weights = np.tile(self.directions / self.directions.sum(), (voxels, 1))
-        else:
-            self.weights = np.maximum(start.weights, np.float32(1e-14))
+        weights = np.tile(dictionary.start, (voxels, 1)) if start is None else start.weights.copy()
+        self.weights = np.maximum(weights, 1e-14, out=weights)
         first = 1 / _FIRST_SNR if start is None else start.sigma
         self.variance = np.clip(first**2, *self.bounds.T).astype(np.float32)
         self.damping, self.knees, self.exponent = np.zeros_like(self.variance), self.directions, 1

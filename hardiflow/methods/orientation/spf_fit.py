@@ -4,8 +4,7 @@ Equations are those of Assemlal et al. (2008). From radial order 1 up, both fits
 exactly one at the origin, from whichever direction it is approached.
 """
 
-from collections.abc import Callable
-from itertools import product
+from collections.abc import Callable, Sequence
 
 import numpy as np
 from scipy.linalg import null_space
@@ -21,9 +20,10 @@ from hardiflow.methods.simulation.multitensor import multi_tensor_signal
 from hardiflow.methods.sphere.directions import random_directions
 from hardiflow.methods.sphere.harmonics import laplace_beltrami
 
-__all__ = ["choose_damping", "fit_spf", "fit_spf_variational"]
+__all__ = ["choose_settings", "fit_spf", "fit_spf_variational"]
 
 _BLOCK = 2048
+_REACH = 3  # in highest b-values
 _DAMPINGS = (1e-7, 1e-6, 1e-5, 1e-4, 3e-4, 1e-3, 3e-3, 1e-2, 1e-1)
 #: phi'(s) / s of s^2, of s (rounded off at zero) and of 2 sqrt(1 + s^2) - 2.
 _CONDUCTANCES: dict[str, Callable[[np.ndarray], np.ndarray]] = {
@@ -119,23 +119,28 @@ def fit_spf_variational(
     return system.coefficients(current, signal)
 
 
-def choose_damping(
-    calibration: Calibration, basis: SpfBasis, *, voxels: int = 1000, seed: int = 0
-) -> tuple[float, float]:
-    """The angular and radial damping that best recover simulated signal between the samples."""
+def choose_settings(
+    calibration: Calibration, bases: Sequence[SpfBasis], *, voxels: int = 1000, seed: int = 0
+) -> tuple[SpfBasis, float, float]:
+    """The basis, angular damping and radial damping that best recover simulated signal.
+
+    The features integrate over all of q-space, so the signal beyond the samples counts too.
+    """
     rng, table = np.random.default_rng(seed), calibration.table
     simulated = calibration.draw(voxels, rng)
-    probes = GradientTable(np.linspace(0, table.bvals.max(), 121)[1:], random_directions(120, rng))
+    bvals = np.linspace(0, _REACH * table.bvals.max(), 121)[1:]
+    probes = GradientTable(bvals, random_directions(len(bvals), rng))
     truth = multi_tensor_signal(simulated.tissue, probes)
-    at_probes = basis.matrix(probes).reshape(len(probes), -1).astype(np.float32)
 
-    def error(dampings: tuple[float, float]) -> float:
-        fit = fit_spf(
-            simulated.noisy, table, basis, angular_damping=dampings[0], radial_damping=dampings[1]
-        )
-        return float(np.mean((fit.reshape(voxels, -1) @ at_probes.T - truth) ** 2))
+    def error(settings: tuple[SpfBasis, float, float]) -> float:
+        basis, angular, radial = settings
+        fit = fit_spf(simulated.noisy, table, basis, angular_damping=angular, radial_damping=radial)
+        return float(np.mean((basis.predict(fit, probes) - truth) ** 2))
 
-    return min(product(_DAMPINGS, (1e-5, 1e-3, 1e-2, 1e-1)), key=error)
+    # One at a time: they hardly interact, and the whole grid would take seconds.
+    basis = min(bases, key=lambda b: error((b, 1e-3, 1e-3)))
+    radial = min(_DAMPINGS, key=lambda damping: error((basis, 1e-3, damping)))
+    return min(((basis, damping, radial) for damping in _DAMPINGS), key=error)
 
 
 class _System:
