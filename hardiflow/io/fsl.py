@@ -1,4 +1,4 @@
-"""Finding FSL's programs, and reading a sidecar's phase encoding as FSL needs it."""
+"""Finding FSL's programs, and reading from a sidecar how the image was encoded."""
 
 import os
 import shutil
@@ -9,9 +9,13 @@ from typing import Any
 
 import numpy as np
 
+from hardiflow.methods.gradients import GradientTable
+
 #: FSL's names for eddy on the CPU: from 6.0.6, before that, and the launcher or oldest name.
 EDDY_NAMES = ("eddy_cpu", "eddy_openmp", "eddy")
 READOUT_RANGE = (0.01, 0.2)  # seconds; eddy refuses others
+#: Up to this b-value eddy takes a volume for a b0, and so do we in a field map.
+B0_LIMIT = 100.0
 _NOMINAL_READOUT = 0.05
 
 
@@ -22,6 +26,23 @@ def find_program(*names: str) -> str | None:
         folders.append(str(Path(os.environ["FSLDIR"], "bin")))
     search = os.pathsep.join(folders)
     return next(filter(None, (shutil.which(name, path=search) for name in names)), None)
+
+
+def fsl_version() -> str:
+    """The version that ``$FSLDIR`` states, or "unknown"."""
+    try:
+        return Path(os.environ["FSLDIR"], "etc", "fslversion").read_text().split(":")[0].strip()
+    except (KeyError, OSError, ValueError):
+        return "unknown"
+
+
+def is_shelled(bvals: np.ndarray) -> bool:
+    """Whether most weighted volumes lie on a few narrow shells, as eddy's model needs."""
+    weighted = bvals[bvals > B0_LIMIT]
+    shells = GradientTable(weighted, np.tile([1.0, 0, 0], (len(weighted), 1))).all_shells
+    full = [weighted[shell.volumes] for shell in shells if len(shell.volumes) >= 6]
+    narrow = [b for b in full if np.ptp(b) <= max(100, 0.1 * b.mean())]
+    return 0 < len(narrow) <= 6 and sum(map(len, narrow)) >= 0.8 * len(weighted)
 
 
 @dataclass(frozen=True)
@@ -56,6 +77,20 @@ def phase_encoding(sidecar: Mapping[str, Any]) -> PhaseEncoding | None:
             sign = None if key == "PhaseEncodingAxis" else -1 if "-" in text else 1
             return PhaseEncoding("ijkxyz".index(letter) % 3, sign, _readout_time(sidecar))
     return None
+
+
+def slice_axis(sidecar: Mapping[str, Any]) -> int:
+    """The voxel axis across the slices: the third, unless the sidecar says or implies another."""
+    letter = str(sidecar.get("SliceEncodingDirection", "")).strip("+- ").lower()
+    if letter in {*"ijk"}:
+        return "ijk".index(letter)
+    encoding = phase_encoding(sidecar)
+    return 1 if encoding and encoding.axis == 2 else 2
+
+
+def is_partial_fourier(sidecar: Mapping[str, Any]) -> bool:
+    """Whether the sidecar says that only a part of k-space was sampled."""
+    return (_positive(sidecar.get("PartialFourier")) or 1) < 1
 
 
 def _readout_time(sidecar: Mapping[str, Any]) -> float | None:

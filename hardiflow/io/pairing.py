@@ -6,13 +6,18 @@ from pathlib import Path
 import numpy as np
 
 from hardiflow.errors import InputError, UsageError
-from hardiflow.io.fsl import EDDY_NAMES, READOUT_RANGE, find_program, phase_encoding
+from hardiflow.io.fsl import (
+    B0_LIMIT,
+    EDDY_NAMES,
+    READOUT_RANGE,
+    find_program,
+    is_shelled,
+    phase_encoding,
+)
 from hardiflow.io.images import open_image
 from hardiflow.io.scans import Scan, Series
 from hardiflow.io.text import read_numbers
 
-#: Volumes up to this b-value count as b0s in a series that serves as a field map.
-FIELDMAP_B0_LIMIT = 100.0
 _LARGEST_OFFSET = 10.0  # mm between two fields of view; FSL takes it for head motion
 
 _Plan = tuple[Scan, str, str]
@@ -61,6 +66,8 @@ def _decide(scan: Scan, requested: str) -> _Plan:
     if scan.problem:
         return scan, "none", "the scan cannot be processed"
     obstacle = _missing_programs() or _missing_metadata(scan.series[0], requested == "auto")
+    if not obstacle and requested == "auto" and not _suits_eddy(scan.series[0]):
+        obstacle = "the b-values do not form the shells that eddy needs"
     if obstacle:
         return _without_fsl(scan, requested, obstacle)
     if requested == "fsl":
@@ -89,6 +96,8 @@ def _missing_metadata(series: Series, complete: bool) -> str | None:
     sidecar = f"the sidecar of {series.image.name}"
     if encoding is None or (complete and encoding.sign is None):
         return f"{sidecar} gives no PhaseEncodingDirection"
+    if encoding.axis == 2:
+        return f"{sidecar} puts the phase encoding along the third axis, which FSL refuses"
     if encoding.readout is None:
         return f"{sidecar} gives no TotalReadoutTime" if complete else None
     low, high = READOUT_RANGE
@@ -141,11 +150,22 @@ def _share_grid(first: Series, second: Series) -> bool:
     )
 
 
-def _holds_only_b0s(series: Series) -> bool:
+def _bvalues(series: Series) -> np.ndarray | None:
+    """None if they cannot be read; ingest then says what is wrong."""
     try:
-        return series.bval is not None and read_numbers(series.bval).max() <= FIELDMAP_B0_LIMIT
+        return None if series.bval is None else np.nan_to_num(read_numbers(series.bval)).ravel()
     except InputError:
-        return False  # ingest says what is wrong with it
+        return None
+
+
+def _holds_only_b0s(series: Series) -> bool:
+    bvals = _bvalues(series)
+    return bvals is not None and bool(np.all(bvals <= B0_LIMIT))
+
+
+def _suits_eddy(series: Series) -> bool:
+    bvals = _bvalues(series)
+    return bvals is None or _holds_only_b0s(series) or is_shelled(bvals)
 
 
 def _merge(group: list[Scan], scans: list[Scan], taken: set[str]) -> Scan:

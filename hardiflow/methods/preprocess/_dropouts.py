@@ -1,0 +1,137 @@
+"""Slices that lost signal because the head moved while they were encoded."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy import ndimage
+
+from hardiflow.methods._parallel import iterate_blocks
+from hardiflow.methods.gradients import GradientTable
+from hardiflow.methods.preprocess._prediction import contrast_groups, prediction_weights
+from hardiflow.methods.preprocess._resampling import resample
+from hardiflow.methods.preprocess._space import scaling
+
+_FEWEST_VOLUMES = 4
+_FEWEST_VOXELS = 40  # of the mask in a slice
+_LEAST_LOSS = 0.08
+_VOXELS_PER_SLICE = 800  # of the mask, once the slices are thinned out
+_MOST_DONORS = 30
+_MAD_TO_SD = 1.4826
+
+
+def find_dropouts(
+    volumes: Sequence[np.ndarray],
+    table: GradientTable,
+    mask: np.ndarray,
+    matrices: np.ndarray,
+    *,
+    threshold: float,
+    threads: int,
+) -> np.ndarray:
+    """(n, slices) True where a slice is much darker than the other volumes predict.
+
+    The volumes are of one contrast and have their slices along the last axis. ``matrices`` take
+    the still head's voxels to each volume's.
+    """
+    n, areas = len(table), mask.sum(axis=(0, 1))
+    dropped = np.zeros((n, mask.shape[2]), bool)
+    if n < _FEWEST_VOLUMES:
+        return dropped
+    step = max(1, int(np.sqrt(areas.max() / _VOXELS_PER_SLICE)))
+    enlarge = scaling(np.array([step, step, 1]), np.array([1, 1, 0]) * (step - 1) / 2)
+    maps = np.linalg.inv(enlarge) @ matrices @ enlarge
+    observed = np.array([_average_blocks(volume, step) for volume in volumes])
+    inside = _average_blocks(mask, step)
+    others = [np.delete(np.arange(n), v) for v in range(n)]
+    weights = [np.insert(prediction_weights(table, v, others[v]), v, 0) for v in range(n)]
+
+    def warp(images: np.ndarray, matrices: np.ndarray) -> np.ndarray:
+        def one(v: slice) -> np.ndarray:
+            return resample(images[v.start], matrices[v.start])
+
+        return np.array(list(iterate_blocks(one, n, block=1, threads=threads)))
+
+    mended, backward = observed, np.linalg.inv(maps)
+    for _ in range(3):  # a dropped slice spoils the predictions until it is found
+        aligned = warp(mended, maps)
+        predicted = np.tensordot(np.array(weights, np.float32), aligned, 1)
+        trust = _trust(aligned, predicted, inside)
+        trusts = np.array([_warp_trust(trust, matrix) for matrix in backward])
+        predicted = warp(predicted, backward)
+        found = _judge(observed, predicted, trusts, threshold, step)
+        if np.array_equal(found, dropped):
+            break
+        dropped = found
+        mended = np.where(dropped[:, None, None], predicted, observed)
+    return dropped
+
+
+def replace_dropouts(
+    volumes: Sequence[np.ndarray],
+    table: GradientTable,
+    matrices: np.ndarray,
+    dropped: np.ndarray,
+    volume: int,
+) -> np.ndarray:
+    """One volume as it was acquired, with its dropped slices predicted from the other volumes."""
+    if not dropped[volume].any():
+        return volumes[volume]
+    mended = np.array(volumes[volume])
+    group = next(group for group in contrast_groups(table) if volume in group)
+    group = group[np.argsort(-np.abs(table.bvecs[group] @ table.bvecs[volume]), kind="stable")]
+    maps = matrices[group] @ np.linalg.inv(matrices[volume])
+    width, height, depth = mended.shape
+    for index in np.flatnonzero(dropped[volume]):
+        to_slice = maps @ scaling(np.ones(3), np.array([0, 0, index]))
+        middles = to_slice[:, 2] @ (width / 2, height / 2, 0, 1)
+        near = np.abs(np.arange(depth) - middles[:, None]) < 1.2
+        spoiled = (dropped[group] & near).any(axis=1)
+        donors = np.flatnonzero(group != volume if spoiled.all() else ~spoiled)[:_MOST_DONORS]
+        weights, prediction = (
+            prediction_weights(table, volume, group[donors]),
+            np.zeros((width, height, 1)),
+        )
+        for donor, weight in zip(donors, weights, strict=True):
+            prediction += weight * ndimage.affine_transform(
+                volumes[group[donor]], to_slice[donor], 0, prediction.shape, order=1, mode="nearest"
+            )
+        mended[:, :, index] = np.maximum(prediction[..., 0], 0)
+    return mended
+
+
+def _average_blocks(volume: np.ndarray, step: int) -> np.ndarray:
+    width, height = (size // step * step for size in volume.shape[:2])
+    total = np.zeros((width // step, height // step, volume.shape[2]), np.float32)
+    for x, y in np.ndindex(step, step):
+        total += volume[x:width:step, y:height:step]
+    return total / step**2
+
+
+def _trust(aligned: np.ndarray, predicted: np.ndarray, inside: np.ndarray) -> np.ndarray:
+    """Each voxel's weight: low where it is hard to predict, as in a sharp bundle at high b."""
+    error = np.median(np.abs(aligned - predicted), axis=0) ** 2
+    typical = np.median(error[inside > 0]) + (0.01 * aligned[:, inside > 0].mean()) ** 2 + 1e-30
+    return (inside * typical / np.maximum(error, typical)).astype(np.float32)
+
+
+def _warp_trust(trust: np.ndarray, matrix: np.ndarray) -> np.ndarray:
+    """What a volume shows beyond the still head's field of view has no prediction, so no trust."""
+    return ndimage.affine_transform(trust, matrix, order=0, mode="grid-constant")
+
+
+def _judge(
+    observed: np.ndarray, predicted: np.ndarray, trusts: np.ndarray, threshold: float, step: int
+) -> np.ndarray:
+    seen, expected = (np.einsum("vxyz,vxyz->vz", trusts, image) for image in (observed, predicted))
+    valid = (np.count_nonzero(trusts, axis=(1, 2)) * step**2 >= _FEWEST_VOXELS) & (expected > 0)
+    if not valid.any():
+        return valid
+    ratio = np.ma.masked_array(seen / np.where(valid, expected, 1), ~valid)
+    # Drift dims a whole volume. Its brighter slices tell by how much, even if half have dropped.
+    brighter = np.ma.masked_where(ratio < np.ma.median(ratio, axis=1)[:, None] - _LEAST_LOSS, ratio)
+    loss = 1 - ratio / np.ma.maximum(np.ma.median(brighter, axis=1), 0.05)[:, None]
+    spread = _MAD_TO_SD * np.ma.median(np.abs(loss), axis=0)
+    # A small slice is noisier, which its own few values may fail to show.
+    size = np.sqrt(trusts.sum(axis=(1, 2)) + 1e-9)
+    spread = np.ma.maximum(spread, _MAD_TO_SD * np.ma.median(np.abs(loss) * size) / size)
+    return np.ma.filled((loss > threshold * spread) & (loss > _LEAST_LOSS), False)

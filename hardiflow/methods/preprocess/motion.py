@@ -1,0 +1,318 @@
+"""Head motion and eddy currents, by registering each volume to a prediction of it.
+
+The idea of a predicted target is that of Andersson and Sotiropoulos (2016). Distortion by
+susceptibility is not corrected.
+"""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.spatial.transform import Rotation
+from scipy.special import fdtrc
+
+from hardiflow.errors import InputError
+from hardiflow.methods._parallel import iterate_blocks, progress_listener
+from hardiflow.methods.gradients import GradientTable
+from hardiflow.methods.preprocess._contrasts import Offset, register_contrasts
+from hardiflow.methods.preprocess._dropouts import find_dropouts, replace_dropouts
+from hardiflow.methods.preprocess._prediction import contrast_groups
+from hardiflow.methods.preprocess._registration import keep_credible, register_shell
+from hardiflow.methods.preprocess._resampling import noise_variance_kept, resample
+from hardiflow.methods.preprocess._space import (
+    EDDY,
+    ROTATION,
+    TRANSLATION,
+    Space,
+    matrix_pose,
+    pose_matrix,
+    scaling,
+)
+
+__all__ = ["Motion", "correct_volumes", "estimate_motion"]
+
+_SMALLEST_SIDE = 16  # voxels, along two axes
+_FEWEST_VOXELS = 500
+_NEGLIGIBLE = 0.04  # voxels; a smaller movement is not worth an interpolation
+_CONTRAST_BIAS = 0.06  # voxels; what registration across contrasts errs by on still heads
+
+
+@dataclass(frozen=True, eq=False)
+class Motion:
+    """How each of N volumes shows the head, relative to the first b0.
+
+    Attributes
+    ----------
+    matrices : (N, 4, 4) from a voxel of the still head to its place in the volume.
+    translations : (N, 3) movement of the head, in mm along the world's axes.
+    rotations : (N, 3) its rotation vectors, in radians, about the middle of the image.
+    eddy : (N, 4) displacement along the phase-encoding axis: for each mm along the three voxel
+        axes, then the same everywhere, in mm.
+    dropped : (N, slices) True for each slice that lost signal.
+    table : the gradients as they were applied.
+    phase_axis, slice_axis : voxel axes, from 0 to 2.
+    axes_estimated : (3,) the voxel axes that were long enough to show movement.
+    """
+
+    matrices: np.ndarray
+    translations: np.ndarray
+    rotations: np.ndarray
+    eddy: np.ndarray
+    dropped: np.ndarray
+    table: GradientTable
+    phase_axis: int
+    slice_axis: int
+    axes_estimated: np.ndarray
+
+    @property
+    def moved(self) -> np.ndarray:
+        """(N,) True for each volume that has to be resampled."""
+        return np.any(self.matrices != np.eye(4), axis=(1, 2))
+
+    def rotated_table(self) -> GradientTable:
+        """The gradients as the head felt them, which go with the corrected image."""
+        turned = Rotation.from_rotvec(self.rotations).apply(self.table.bvecs, inverse=True)
+        return GradientTable(self.table.bvals, turned)
+
+    def noise_kept(self, shape: tuple[int, ...]) -> np.ndarray:
+        """A 3D map of the share of the noise's standard deviation left in the weighted volumes."""
+        weighted = self.matrices[~self.table.is_b0]
+        some = weighted[:: max(1, len(weighted) // 24)]
+        return np.sqrt(sum(noise_variance_kept(matrix, shape) for matrix in some) / len(some))
+
+
+def estimate_motion(
+    image: np.ndarray,
+    table: GradientTable,
+    mask: np.ndarray,
+    affine: np.ndarray,
+    *,
+    phase_axis: int | None = None,
+    slice_axis: int = 2,
+    eddy_currents: bool = True,
+    outlier_threshold: float | None = 5.0,
+    threads: int = 1,
+) -> Motion:
+    """Estimate a rigid movement and a linear eddy-current distortion for each volume.
+
+    Parameters
+    ----------
+    image : (X, Y, Z, N), best before denoising and in Fortran order.
+    mask : the whole head or phantom.
+    phase_axis : the voxel axis of phase encoding. By default the one that explains the data best.
+    eddy_currents : false estimates rigid movement alone.
+    outlier_threshold : a slice has dropped if it is this many standard deviations darker than its
+        prediction. None looks for no dropped slices.
+    """
+    if image.shape != (*mask.shape, len(table)):
+        raise InputError(f"an image {image.shape} does not fit its mask and {len(table)} gradients")
+    in_plane = [axis for axis in (1, 0, 2) if axis != slice_axis]
+    spacing = np.linalg.norm(affine[:3, :3], axis=0)
+    space = Space(mask, spacing, in_plane[0] if phase_axis is None else phase_axis, eddy_currents)
+    possible = sorted(mask.shape)[1] >= _SMALLEST_SIDE and mask.sum() >= _FEWEST_VOXELS
+    still = np.zeros((len(table), 9))
+    dropped = np.zeros((len(table), mask.shape[slice_axis]), bool)
+    if not possible:
+        motion = _describe(space, still, table, affine, dropped, slice_axis)
+        return replace(motion, axes_estimated=np.zeros(3, bool))
+
+    groups, report = contrast_groups(table), progress_listener.get()
+    volumes = list(np.moveaxis(image, 3, 0))
+    if phase_axis is None and eddy_currents:
+        shell = max(groups[1:] or groups, key=len)[:40]
+        rival = replace(space, phase_axis=in_plane[1])
+        space = _better_space(
+            space, rival, [volumes[v] for v in shell], table.subset(shell), threads
+        )
+
+    poses, anchor, before = still.copy(), np.eye(4), None
+    for done, group in enumerate(groups, start=1):
+        shell_ = _Shell(
+            space, [volumes[v] for v in group], table.subset(group), slice_axis, threads
+        )
+        shell_.align(outlier_threshold)
+        mean = shell_.mean_image()
+        if before is not None:
+            offset = register_contrasts(space, before, mean)
+            offset_pose = _credible_offset(space, offset, shell_.poses)
+            anchor = pose_matrix(offset_pose, space.phase_axis) @ anchor
+        poses[group] = _compose(space, shell_.poses, anchor)
+        dropped[group], before = shell_.dropped, mean
+        report(done / len(groups))
+
+    reference = groups[0][0]
+    first = pose_matrix(poses[reference] * (np.arange(9) < 6), space.phase_axis)
+    poses = _compose(space, poses, np.linalg.inv(first))
+    poses[np.linalg.norm(poses * space.leverage, axis=1) < _NEGLIGIBLE * spacing.min()] = 0
+    return _describe(space, poses, table, affine, dropped, slice_axis)
+
+
+def correct_volumes(image: np.ndarray, motion: Motion, *, threads: int = 1) -> Iterator[np.ndarray]:
+    """Yield each volume of an (X, Y, Z, N) image with its dropped slices replaced, resampled once.
+
+    Interpolation is by cubic B-splines. Signal that eddy currents spread out is gathered again.
+    """
+    volumes = list(np.moveaxis(image, 3, 0))
+
+    def correct(one: slice) -> np.ndarray:
+        matrix = motion.matrices[one.start]
+        mended = _mend(
+            volumes, motion.table, motion.matrices, motion.dropped, motion.slice_axis, one.start
+        )
+        return resample(mended, matrix) * np.float32(np.linalg.det(matrix))
+
+    return iterate_blocks(correct, len(volumes), block=1, threads=threads)
+
+
+def _slices_last(slice_axis: int, matrices: np.ndarray) -> np.ndarray:
+    order = [*(axis for axis in range(3) if axis != slice_axis), slice_axis, 3]
+    return matrices[:, order][:, :, order]
+
+
+def _mend(
+    volumes: Sequence[np.ndarray],
+    table: GradientTable,
+    matrices: np.ndarray,
+    dropped: np.ndarray,
+    slice_axis: int,
+    volume: int,
+) -> np.ndarray:
+    turned = [np.moveaxis(one, slice_axis, 2) for one in volumes]
+    mended = replace_dropouts(turned, table, _slices_last(slice_axis, matrices), dropped, volume)
+    return np.moveaxis(mended, 2, slice_axis)
+
+
+class _Shell:
+    """Volumes of one contrast, and their poses in a frame of their own."""
+
+    def __init__(
+        self,
+        space: Space,
+        volumes: list[np.ndarray],
+        table: GradientTable,
+        slice_axis: int,
+        threads: int,
+    ) -> None:
+        self.space = replace(space, eddy=False) if table.is_b0.all() else space
+        self.volumes, self.table, self.slice_axis, self.threads = (
+            volumes,
+            table,
+            slice_axis,
+            threads,
+        )
+        self.poses = np.zeros((len(volumes), 9))
+        self.dropped = np.zeros((len(volumes), space.mask.shape[slice_axis]), bool)
+
+    def align(self, outlier_threshold: float | None) -> None:
+        """Register, and register again without the dropped slices if there are any."""
+        if len(self.volumes) < 2:
+            return
+        levels = self.space.levels()
+        for _ in range(3):
+            mended = self._mended()
+            for level in levels:
+                reduced = level.reduce_all(mended, self.threads)
+                result = register_shell(level, reduced, self.table, self.poses, self.threads)
+                self.poses = result.poses
+            self.poses, known, levels = keep_credible(result, self.table), self.dropped, levels[-1:]
+            if outlier_threshold is not None:
+                self.dropped = find_dropouts(
+                    [np.moveaxis(volume, self.slice_axis, 2) for volume in self.volumes],
+                    self.table,
+                    np.moveaxis(self.space.mask, self.slice_axis, 2),
+                    _slices_last(self.slice_axis, self._matrices()),
+                    threshold=outlier_threshold,
+                    threads=self.threads,
+                )
+            if np.sum(known != self.dropped) <= 0.3 * known.sum():
+                break
+
+    def mean_image(self) -> np.ndarray:
+        mended, matrices = self._mended(), self._matrices()
+
+        def align(one: slice) -> np.ndarray:
+            return resample(mended[one.start], matrices[one.start])
+
+        aligned = iterate_blocks(align, len(mended), block=1, threads=self.threads)
+        return np.asarray(sum(aligned)) / len(mended)
+
+    def _matrices(self) -> np.ndarray:
+        return np.array([self.space.voxel_matrix(pose) for pose in self.poses])
+
+    def _mended(self) -> list[np.ndarray]:
+        known = self.volumes, self.table, self._matrices(), self.dropped, self.slice_axis
+        return [_mend(*known, volume) for volume in range(len(self.volumes))]
+
+
+def _better_space(
+    usual: Space, rival: Space, volumes: list[np.ndarray], table: GradientTable, threads: int
+) -> Space:
+    """The usual phase-encoding axis, unless distortion along the other fits clearly better."""
+    if len(volumes) < 2 or not rival.thick[rival.phase_axis]:
+        return usual
+    costs = []
+    for space in (usual, rival):
+        poses = np.zeros((len(volumes), 9))
+        for level in space.levels()[:-1] or space.levels():
+            result = register_shell(
+                level, level.reduce_all(volumes, threads), table, poses, threads
+            )
+            poses = result.poses
+        costs.append(result.cost)
+    return rival if costs[1] < costs[0] - 0.01 else usual
+
+
+def _credible_offset(space: Space, offset: Offset, poses: np.ndarray) -> np.ndarray:
+    """As much of an offset between shells as is clear, or as the movement within them suggests."""
+    found, moves = offset.pose * space.leverage, poses.var(axis=0) * space.leverage**2
+    error = (offset.errors * space.leverage) ** 2 + (_CONTRAST_BIAS * space.spacing.min()) ** 2
+    if np.sum(found**2 / error) > 30:  # chance gives 6
+        moves = np.maximum(moves, found**2)
+    return offset.pose * moves / (moves + error)
+
+
+def _compose(space: Space, poses: np.ndarray, rigid: np.ndarray) -> np.ndarray:
+    axis = space.phase_axis
+    return np.array([matrix_pose(pose_matrix(pose, axis) @ rigid, axis) for pose in poses])
+
+
+def _describe(
+    space: Space,
+    poses: np.ndarray,
+    table: GradientTable,
+    affine: np.ndarray,
+    dropped: np.ndarray,
+    slice_axis: int,
+) -> Motion:
+    """Put poses in the world's terms, about the middle of the image."""
+    matrices = np.array([space.voxel_matrix(pose) for pose in poses])
+    centred = scaling(1 / space.spacing, (np.array(space.mask.shape) - 1) / 2)
+    poses = np.array(
+        [matrix_pose(np.linalg.solve(centred, m @ centred), space.phase_axis) for m in matrices]
+    ).round(12)
+    shift = _eddy_shift(poses[:, space.phase_axis], table) * space.eddy
+    poses[:, space.phase_axis] -= shift
+    axes = affine[:3, :3] / space.spacing
+    return Motion(
+        matrices,
+        poses[:, TRANSLATION] @ axes.T,
+        poses[:, ROTATION] @ axes.T * np.sign(np.linalg.det(axes)),
+        np.column_stack([poses[:, EDDY], shift]),
+        dropped,
+        table,
+        space.phase_axis,
+        slice_axis,
+        space.thick,
+    )
+
+
+def _eddy_shift(shifts: np.ndarray, table: GradientTable) -> np.ndarray:
+    """The part of the shifts along the phase axis that follows the gradient, and is no movement."""
+    gradients = np.sqrt(table.bvals)[:, None] * table.bvecs
+    # Steps from volume to volume are blind to slow drift, which is movement.
+    design, steps = np.diff(gradients, axis=0), np.diff(shifts)
+    fit = np.linalg.lstsq(design, steps)[0]
+    explained, left = np.sum((design @ fit) ** 2), np.sum((steps - design @ fit) ** 2)
+    freedom = len(steps) - 3
+    by_chance = fdtrc(3, freedom, explained / 3 * freedom / (left + 1e-12))
+    return gradients @ fit if by_chance < 1e-4 and explained > left else np.zeros(len(table))
