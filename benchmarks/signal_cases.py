@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from hardiflow.methods.gradients import GradientTable
+from hardiflow.methods.signal.estimator import ShellFit
 from hardiflow.methods.signal.measurement import Measured, Noise
 from hardiflow.methods.simulation.multitensor import Tissue, multi_tensor_signal
 from hardiflow.methods.simulation.noise import add_magnitude_noise
@@ -38,6 +39,11 @@ class Case:
         """(V,) the RMS error of S/S0 over the sphere."""
         padded = np.pad(series, ((0, 0), (0, self.truth.shape[1] - series.shape[1])))
         return np.linalg.norm(padded - self.truth, axis=1) / np.sqrt(4 * np.pi)
+
+    def coverage(self, fit: ShellFit) -> float:
+        """The share of true values, over voxels and directions, within 1.96 posterior sd."""
+        errors = (fit.coefficients - self.truth) @ sh_basis(hemisphere(100), ORDER).T
+        return float(np.mean(np.abs(errors) <= 1.96 * fit.sd[:, None]))
 
 
 def scheme(bvalue: float, directions: int = 64) -> GradientTable:

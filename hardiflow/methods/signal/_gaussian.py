@@ -10,6 +10,7 @@ from hardiflow.methods.simulation.magnitude import magnitude_mean
 from hardiflow.methods.sphere.harmonics import degrees, order_of, sh_basis
 
 _FLOOR_ITERATIONS = 3
+_LEVEL_SPREAD = 0.15
 _BROAD_SHARE = 0.002  # of the prior, for voxels that are like nothing in the library
 _BROAD_VARIANCES = (4.0, 0.1, 0.01, 1e-3, 1e-4)  # by degree: any S/S0, fibres of any sharpness
 
@@ -45,11 +46,12 @@ class InvariantPrior:
         groups = [series[row > 0] for row in k_means(amplitudes * (1, 0.7, 3), members)]
         groups = [group for group in groups if len(group) >= 10] or [series]
         broad = np.take(_BROAD_VARIANCES, level, mode="clip") / 10.0 ** np.maximum(level - 4, 0)
-        return cls(
-            np.array([*(len(group) / len(series) for group in groups), _BROAD_SHARE]),
-            np.array([group[:, 0].mean() for group in (*groups, series)]),
-            np.array([*map(degree_variances, groups), broad]),
-        )
+        shares = np.array([*(len(group) / len(series) for group in groups), _BROAD_SHARE])
+        means = np.array([group[:, 0].mean() for group in (*groups, series)])
+        variances = np.array([*map(degree_variances, groups), broad])
+        # Every direction measures order 0, so a tight prior on it gains little and risks much.
+        variances[:, 0] += (_LEVEL_SPREAD * means) ** 2
+        return cls(shares, means, variances)
 
 
 class InvariantRegression:

@@ -1,20 +1,32 @@
 """Choosing lambda: by ground truth validation (GTV), by the L-curve or by cross-validation."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from hardiflow.errors import InputError
-from hardiflow.methods.signal.tikhonov import tikhonov_matrix
+from hardiflow.methods.gradients import GradientTable
+from hardiflow.methods.signal.tikhonov import supported_order, tikhonov_matrix
 from hardiflow.methods.simulation.calibration import Calibration
+from hardiflow.methods.simulation.multitensor import Tissue
 from hardiflow.methods.simulation.series import true_series
 from hardiflow.methods.sphere.directions import hemisphere
 from hardiflow.methods.sphere.harmonics import degrees, laplace_beltrami, order_of, sh_basis
 
-__all__ = ["FITNESSES", "LambdaCurve", "fitness_error", "gcv_lambda", "gtv_lambda", "lcurve_lambda"]
+__all__ = [
+    "FITNESSES",
+    "LambdaCurve",
+    "fitness_error",
+    "gcv_lambda",
+    "gtv_lambda",
+    "gtv_table",
+    "lcurve_lambda",
+]
 
 _LAMBDAS = np.geomspace(1e-6, 0.5, 58)
+_SPARE = 5  # directions beyond the number of coefficients
 
 
 @dataclass(frozen=True, eq=False)
@@ -101,6 +113,23 @@ def gtv_lambda(
     return curves
 
 
+def gtv_table(
+    bvecs: np.ndarray,
+    tissue: Tissue,
+    *,
+    bvalues: Sequence[float],
+    snrs: Sequence[float],
+    **options: Any,
+) -> np.ndarray:
+    """The (b-values, SNRs) lambdas for this tissue along (n, 3) directions.
+
+    The noise is Rician, of S0 / SNR. The ``options`` are those of `gtv_lambda`.
+    """
+    tables = [GradientTable.from_shells({bvalue: bvecs}) for bvalue in bvalues]
+    simulators = [[Calibration.from_tissue(t, tissue, snr=snr) for snr in snrs] for t in tables]
+    return np.array([[gtv_lambda(s, **options)[0].chosen for s in row] for row in simulators])
+
+
 def gcv_lambda(values: np.ndarray, bvecs: np.ndarray, *, order: int = 8) -> LambdaCurve:
     """The lambda of least generalised cross-validation error over (V, n) values of one shell."""
     residual, _, freedom = _trade_off(values, bvecs, order)
@@ -111,19 +140,23 @@ def gcv_lambda(values: np.ndarray, bvecs: np.ndarray, *, order: int = 8) -> Lamb
 def lcurve_lambda(values: np.ndarray, bvecs: np.ndarray, *, order: int = 8) -> LambdaCurve:
     """The lambda at the corner of log roughness against log residual, over (V, n) values.
 
-    The corner is the point of greatest curvature (Hansen 1992); ``errors`` is minus the curvature.
+    An SH fit is well posed, so the curve has no sharp bend whose curvature would mark it. With both
+    axes scaled from 0 to 1, the corner is the point nearest to the origin; ``errors`` is how far.
     """
-    residual, roughness, _ = _trade_off(values, bvecs, order)
-    across, up = (np.gradient(np.log(norm + 1e-30)) for norm in (residual, roughness))
-    speed = np.hypot(across, up)
-    curvature = (across * np.gradient(up) - up * np.gradient(across)) / (speed + 1e-12) ** 3
-    # Where lambda is too small to matter the curve stands still, and its curvature means nothing.
-    curvature[speed < 0.1 * speed.max()] = 0
-    return LambdaCurve(_lowest(-curvature), _LAMBDAS.copy(), -curvature)
+    logarithms = np.log(_trade_off(values, bvecs, order)[:2])
+    logarithms -= logarithms.min(axis=1, keepdims=True)
+    distance = np.hypot(*logarithms / (logarithms.max(axis=1, keepdims=True) + 1e-12))
+    return LambdaCurve(_lowest(distance), _LAMBDAS.copy(), distance)
 
 
 def _trade_off(values: np.ndarray, bvecs: np.ndarray, order: int) -> np.ndarray:
-    """Mean squared residual, mean roughness and residual degrees of freedom at each lambda."""
+    """Mean squared residual, mean roughness and residual degrees of freedom at each lambda.
+
+    A fit that can pass through every value has no residual to judge by, so its order is lowered.
+    """
+    if len(bvecs) <= 6:
+        raise InputError("the L-curve and GCV need more than six directions; use --lambda gtv")
+    order = max(supported_order(bvecs, order, spare=min(_SPARE, len(bvecs) - 6)), 2)
     moments = values.T.astype(float) @ values / len(values)
     basis, penalty = sh_basis(bvecs, order), laplace_beltrami(order)
     rows = []
