@@ -24,6 +24,8 @@ def run_interface(interface: type, folder: str | Path, **inputs: Any) -> Any:
             if name.endswith("_file"):
                 require_file(value)
             value = str(value.absolute())
+        if value != value:  # NaN passes the limits of any trait
+            raise UsageError(f"--{name.replace('_', '-')} nan: must be a number")
         try:
             setattr(instance.inputs, name, value)
         except traits.TraitError as error:

@@ -118,6 +118,8 @@ class SimulatePhantom(MethodInterface):
         noisy = add_image_noise(
             clean, sigma, model=inputs.noise, **self._given("coils", "correlation", "seed")
         )
+        if not np.isfinite(noisy).all():
+            raise UsageError("these diffusivities and this noise give values that are not finite")
 
         source = Path(inputs.geometry_file).name if inputs.geometry_file else inputs.phantom
         record.parameters = {

@@ -3,6 +3,7 @@
 import csv
 import json
 import re
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -11,7 +12,7 @@ import numpy as np
 from hardiflow.errors import InputError
 from hardiflow.io.files import AnyPath
 from hardiflow.io.gradients import bvec_axes
-from hardiflow.io.text import read_numbers, read_text
+from hardiflow.io.text import read_json, read_numbers, read_text
 from hardiflow.methods._scheme import clean_scheme
 from hardiflow.methods.gradients import GradientTable
 from hardiflow.methods.simulation.phantom_geometry import Ball, Geometry, spline_bundle
@@ -21,11 +22,11 @@ _COLUMNS = ("bundle", "end_a", "end_b")
 
 def load_geometry(path: AnyPath) -> Geometry:
     """Read the JSON format of Phantomas, in which the ISBI 2013 challenge's phantom is given."""
-    text = read_text(path)
+    content = read_json(path)
     try:
-        return _geometry(json.loads(text, object_pairs_hook=_without_repeats))
-    except json.JSONDecodeError as error:
-        raise InputError(f"{path}: not valid JSON: {error}") from error
+        with suppress(json.JSONDecodeError):
+            json.loads(read_text(path), object_pairs_hook=_without_repeats)
+        return _geometry(content)
     except (ValueError, TypeError) as error:
         raise InputError(f"{path}: {error}") from error
 

@@ -12,6 +12,7 @@ from hardiflow.reports.html import format_number
 
 #: Okabe and Ito's colours, which readers with any colour vision can tell apart.
 PALETTE = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#555555")
+BLUE, ORANGE, GREEN = PALETTE[:3]
 MUTED = "#9aa5b1"
 
 _LEFT, _RIGHT, _TOP, _BOTTOM = 52, 14, 26, 38
@@ -118,6 +119,12 @@ class Chart:
         """Draw a dot at each point."""
         dots = [element("circle", cx=a, cy=b, r=2.6, fill=colour) for a, b in self._place(x, y)]
         self._add(dots, colour, label)
+
+    def image(self, source: str) -> None:
+        """Fill the axes with the picture at this data URL."""
+        size = {"width": self._width - _LEFT - _RIGHT, "height": self._height - _TOP - _BOTTOM}
+        place = {"x": _LEFT, "y": _TOP, "preserveAspectRatio": "none"}
+        self._parts.append(element("image", href=source, class_="coarse", **size, **place))
 
     def mark(self, x: float, colour: str, label: str) -> None:
         """Draw a vertical line at a value."""

@@ -42,12 +42,15 @@ def find_crossing(slicer: Slicer, peaks: np.ndarray, fa: np.ndarray) -> tuple[Vi
         planes = merit.transpose(view.through, view.up, view.right)[:, ::-1]
         sides = slicer.spacing[[view.up, view.right]]
         size = np.minimum(np.ceil(_WINDOW * sides.min() / sides).astype(int), planes.shape[1:])
-        means = ndimage.uniform_filter(planes, (1, *size), mode="constant")
+        # Two passes make a peaked kernel, which puts the crossing in the middle of the window.
+        box = (1, *(2 * (size // 3) + 1))
+        means = ndimage.uniform_filter(planes, box, mode="constant")
+        means = ndimage.uniform_filter(means, box, mode="constant")
         level, *centre = np.unravel_index(means.argmax(), means.shape)
         top, left = np.clip(centre - size // 2, 0, planes.shape[1:] - size)
         window = (slice(top, top + size[0]), slice(left, left + size[1]))
         # Readers know the crossings of a coronal slice best.
-        candidates.append((means.max() * (2 if view == CORONAL else 1), view, int(level), window))
+        candidates.append((means.max() * (5 if view == CORONAL else 1), view, int(level), window))
     return max(candidates, key=lambda candidate: candidate[0])[1:]
 
 

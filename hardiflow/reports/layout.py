@@ -36,7 +36,7 @@ class Tile:
     def source(self, detail: float = 1) -> str:
         """A data URL: exact for a slice's voxels, JPEG for a rendering or with ``detail`` < 1."""
         image, file = self.image, io.BytesIO()
-        kind = "png" if image.width * image.height <= 160 * 160 and detail == 1 else "jpeg"
+        kind = "png" if image.width * image.height <= 256 * 160 and detail == 1 else "jpeg"
         image.thumbnail((max(image.width * detail, 96), max(image.height * detail, 96)))
         image.save(file, kind, quality=86, subsampling=0)
         return f"data:image/{kind};base64,{base64.b64encode(file.getvalue()).decode()}"

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator, Sequence
 
 from hardiflow.methods._parallel import map_blocks
-from hardiflow.reports import curves, fibres, maps
+from hardiflow.reports import acquisition, curves, fibres, maps
 from hardiflow.reports.branches import Record
 from hardiflow.reports.html import render
 from hardiflow.reports.layout import Figure
@@ -13,7 +13,14 @@ _Painter = Callable[[Results], Iterator[Figure]]
 
 #: A painter yields no figure if its step did not run.
 _CHAPTERS: dict[str, tuple[_Painter, ...]] = {
-    "Data": (maps.mask, curves.scheme, curves.gradient_check, curves.motion, maps.noise),
+    "Data": (
+        maps.mask,
+        acquisition.scheme,
+        acquisition.gradient_check,
+        acquisition.slice_signal,
+        acquisition.motion,
+        maps.noise,
+    ),
     "Calibration": (curves.lambda_curve, curves.cross_validation, curves.calibration_fit),
     "Maps": (maps.colour_fa, maps.signal_maps, maps.tissues),
     "Orientations": (fibres.glyphs, curves.response, curves.peak_counts),

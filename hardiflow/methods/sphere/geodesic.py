@@ -4,7 +4,7 @@ from itertools import combinations, product
 
 import numpy as np
 
-from hardiflow.errors import InputError
+from hardiflow.errors import UsageError
 
 __all__ = ["geodesic_directions"]
 
@@ -21,7 +21,7 @@ def geodesic_directions(count: int) -> np.ndarray:
     if half and count == 5 * half**2 + 1:
         vertices = _vertices(half)
         return vertices[vertices @ (1e-6, 1e-3 * np.pi, 1) > 0]
-    raise InputError(
+    raise UsageError(
         f"no icosahedral scheme has {count} directions: a hemisphere has 6, 21, 46, 81, 126, ... "
         "and a whole sphere 12, 42, 92, 162, 252, ..."
     )
