@@ -19,7 +19,7 @@ from hardiflow.methods.orientation.tuning import Rehearsal, Tuned
 class DeconvolutionInputSpec(OrientationInputSpec):
     gradients_file = File(exists=True, mandatory=True, desc="rows of x y z b, in world RAS")
     response_file = File(exists=True, mandatory=True, desc="the response, from EstimateResponse")
-    s0_file = File(exists=True, desc="the signal's S0; needed for a response in image units")
+    s0_file = File(exists=True, desc="the S0 by which the signal was divided")
     calibration_file = File(exists=True, desc="the scan's simulator, to choose settings on")
     estimator_file = File(exists=True, desc="the estimator that fitted the signal")
     sh_order = sh_order_trait()
@@ -87,7 +87,7 @@ class DeconvolutionInterface(OrientationInterface):
         """Record a search, and return its sentence of the methods text."""
         self._record.parameters |= {
             "SimulatedSuccessRate": tuned.success_rate,
-            "UntunedSuccessRate": tuned.start_success_rate,
+            "PeakThreshold": tuned.threshold,
             "Seed": self.inputs.seed,
         }
         return (

@@ -10,11 +10,15 @@ from hardiflow.interfaces._record import orientation_encoding
 from hardiflow.methods.orientation.peaks import find_peaks
 from hardiflow.methods.sphere.harmonics import gfa, order_of
 
+_PEAK_THRESHOLD = 0.1
+
 
 class OrientationInputSpec(MaskedInputSpec):
     max_peaks = traits.Range(1, 10, 3, usedefault=True, desc="most peaks in a voxel")
     peak_threshold = traits.Range(
-        0.0, 1.0, 0.1, usedefault=True, desc="least height of a peak, relative to the highest"
+        0.0,
+        1.0,
+        desc="least height of a peak, relative to the highest; 0.1 unless the simulator sets it",
     )
     peak_separation = traits.Range(
         0.0, 90.0, 15.0, usedefault=True, desc="least angle between two peaks, in degrees"
@@ -42,13 +46,19 @@ class OrientationInterface(MaskedInterface):
         """The (V, K) SH series of the masked voxels."""
         raise NotImplementedError
 
+    @property
+    def _peak_threshold(self) -> float:
+        """The given threshold, or else one that `_distribution` put into the record."""
+        chosen = self._record.parameters.get("PeakThreshold", _PEAK_THRESHOLD)
+        return self._given("peak_threshold").get("peak_threshold", chosen)
+
     def _peaks(self, series: np.ndarray) -> np.ndarray:
         """The (V, P, 3) peaks; a method that sees finer than its series may find its own."""
         inputs = self.inputs
         return find_peaks(
             series,
             max_peaks=inputs.max_peaks,
-            threshold=inputs.peak_threshold,
+            threshold=self._peak_threshold,
             separation=inputs.peak_separation,
             above_minimum=self._above_minimum,
             threads=inputs.num_threads,
@@ -75,7 +85,7 @@ class OrientationInterface(MaskedInterface):
         self._publish_map("gfa", gfa(series), "Generalised fractional anisotropy")
         record.parameters |= {
             "MaxPeaks": inputs.max_peaks,
-            "PeakThreshold": inputs.peak_threshold,
+            "PeakThreshold": self._peak_threshold,
             "PeakSeparation": inputs.peak_separation,
         }
         record.diagnostics["PeakCounts"] = np.bincount(

@@ -1,17 +1,20 @@
 """Constrained spherical deconvolution, of one shell or of several."""
 
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from nipype.interfaces.base import File, traits
 
+from hardiflow.errors import InputError, UsageError
 from hardiflow.interfaces._deconvolution import DeconvolutionInputSpec, DeconvolutionInterface
 from hardiflow.interfaces._orientation import OrientationOutputSpec
 from hardiflow.io.gradients import load_table
+from hardiflow.methods.gradients import Shell
 from hardiflow.methods.orientation.csd import STANDARD_CSD, STANDARD_MSMT, Weights, csd, msmt
+from hardiflow.methods.orientation.detail import restore_detail
 from hardiflow.methods.orientation.response import Response
-from hardiflow.methods.orientation.tuning import tune_weights
+from hardiflow.methods.orientation.tuning import tune_csd
+from hardiflow.methods.sphere.harmonics import n_coefficients
 
 __all__ = ["ConstrainedDeconvolution", "MultiTissueDeconvolution"]
 
@@ -19,10 +22,13 @@ _TISSUES = {"wm": "white matter", "gm": "grey matter", "csf": "CSF"}
 
 
 class _ConstrainedInputSpec(DeconvolutionInputSpec):
+    dwi_file = File(exists=True, desc="4D diffusion image, for detail")
+    noisy_dwi_file = File(exists=True, desc="dwi_file before denoising, if it was denoised")
     constraint = traits.Range(low=0.0, desc="weight on negative amplitudes; inf forbids them")
     ridge = traits.Range(low=0.0, desc="weight on the FOD's norm")
     balance = traits.Range(0.0, 2.0, desc="0 weighs the signal's degrees alike, 2 the FOD's")
-    gain = traits.Range(low=0.0, desc="factor on the signal's high degrees")
+    detail = traits.Range(0.0, 1.0, desc="share of the measured detail given back to the fit")
+    order = traits.Enum(*range(2, 17, 2), desc="order to solve at, up to sh_order")
     iterations = traits.Range(low=1, value=50, usedefault=True, desc="most steps for a voxel")
     tolerance = traits.Range(0.0, 1.0, desc="a voxel stops at a step this small, relatively")
 
@@ -44,26 +50,56 @@ class _MultiOutputSpec(OrientationOutputSpec):
 
 
 class _Constrained(DeconvolutionInterface):
-    def _options(self, response: Response, standard: Weights) -> dict[str, Any]:
-        """The method's keywords. It records the weights, and appends to the methods text."""
+    def _prepare(
+        self, paths: list[str], shells: tuple[Shell, ...], response: Response, standard: Weights
+    ) -> tuple[list[np.ndarray], dict[str, Any]]:
+        """These shells' series, and the method's keywords."""
+        inputs = self.inputs
+        if len(paths) != len(shells):
+            raise InputError(f"{inputs.gradients_file}: has {len(shells)} shells, not {len(paths)}")
+        images = list(self._given("noisy_dwi_file", "dwi_file").values())
+        settings = self._settings(response, standard, bool(images and self._given("s0_file")))
+        detail, order = settings.pop("detail"), settings.pop("order")
+        series = [self._series(path, response) for path in paths]
+        if detail:
+            measured = self._load(images[0])
+            s0 = self._load(inputs.s0_file)[:, None]
+            measured /= np.where(s0 > 0, s0 if response.normalised else 1, np.inf)
+            for index, shell in enumerate(shells):
+                values = measured[:, shell.volumes]
+                series[index] = restore_detail(series[index], values, shell.bvecs, share=detail)
+        options = {"order": order, "weights": Weights(**settings), "threads": inputs.num_threads}
+        return series, options | self._given("iterations", "tolerance")
+
+    def _settings(self, response: Response, standard: Weights, has_image: bool) -> dict[str, Any]:
+        """Those given, and for the rest the simulator's choice or the standard."""
         inputs, record = self.inputs, self._record
-        fixed = self._given("constraint", "ridge", "balance", "gain")
-        weights = replace(standard, **fixed)
+        fixed = self._given("constraint", "ridge", "balance", "detail", "order")
+        if fixed.get("order", 0) > inputs.sh_order:
+            raise UsageError(f"{self.method}.order may not exceed the SH order, {inputs.sh_order}")
+        if not has_image and fixed.setdefault("detail", 0.0):
+            raise InputError(f"{self.method}: detail needs dwi_file and s0_file")
+        settings = vars(standard) | {"detail": 0.0, "order": inputs.sh_order} | fixed
         if (rehearsal := self._rehearsal(response)) is not None:
-            tuned = tune_weights(
+            tuned = tune_csd(
                 rehearsal, multi_tissue=self.method == "msmt", order=inputs.sh_order, fixed=fixed
             )
-            weights = Weights(**tuned.settings)
+            settings = dict(tuned.settings)
             record.text += self._report(tuned)
-        record.parameters |= {name.title(): value for name, value in vars(weights).items()}
-        record.parameters["Order"] = inputs.sh_order
-        if np.isinf(weights.constraint):
+        record.parameters |= {name.title(): value for name, value in settings.items()}
+        if np.isinf(settings["constraint"]):
             record.parameters["Constraint"] = "hard"
-        return self._given("iterations", "tolerance") | {
-            "order": inputs.sh_order,
-            "weights": weights,
-            "threads": inputs.num_threads,
-        }
+        if settings["detail"]:
+            record.text += (
+                f" Above degree 2, the fitted signal was first moved {settings['detail']:.0%} of "
+                "the way back to the measurements."
+            )
+        return settings
+
+    def _padded(self, fod: np.ndarray) -> np.ndarray:
+        """Of ``sh_order`` whatever order was chosen, so that a study's images have one shape."""
+        missing = n_coefficients(self.inputs.sh_order) - fod.shape[1]
+        return np.pad(fod, ((0, 0), (0, missing))) if missing else fod
 
 
 class ConstrainedDeconvolution(_Constrained):
@@ -82,8 +118,9 @@ class ConstrainedDeconvolution(_Constrained):
             f"FODs of order {self.inputs.sh_order} were estimated from the shell at "
             f"b = {bvalue:.0f} s/mm² by constrained spherical deconvolution [@tournier2007]."
         )
-        series = self._series(self.inputs.sh_file, response)
-        return csd(series, response, table, **self._options(response, STANDARD_CSD))
+        paths, shells = [self.inputs.sh_file], table.shells[-1:]
+        series, options = self._prepare(paths, shells, response, STANDARD_CSD)
+        return self._padded(csd(series[0], response, table, **options))
 
 
 class MultiTissueDeconvolution(_Constrained):
@@ -100,8 +137,7 @@ class MultiTissueDeconvolution(_Constrained):
             f"FODs of order {self.inputs.sh_order} were estimated by multi-shell multi-tissue "
             "constrained spherical deconvolution [@jeurissen2014]."
         )
-        series = [self._series(path, response) for path in self.inputs.sh_files]
-        options = self._options(response, STANDARD_MSMT)
+        series, options = self._prepare(self.inputs.sh_files, table.shells, response, STANDARD_MSMT)
         fit = msmt(series, response, table, b0=self._s0(response), **options)
         for tissue, name in _TISSUES.items():
             if tissue in fit.fractions:
@@ -111,4 +147,4 @@ class MultiTissueDeconvolution(_Constrained):
             else:
                 record.notes.append(f"There is no response for {name}, so msmt leaves it out.")
         record.parameters |= {"BValues": response.bvalues, "Tissues": list(fit.fractions)}
-        return fit.fod
+        return self._padded(fit.fod)

@@ -32,17 +32,14 @@ class Weights:
     ridge : on the FOD's norm; MRtrix3's ``-norm_lambda``.
     balance : 0 weighs all degrees of the signal alike, as suits measurements with white noise;
         2 weighs all degrees of the FOD alike, as suits a signal whose noise has been removed.
-    gain : factor on the signal's degrees above 4, and its root on degree 4, to make up for what
-        the signal fit shrank.
     """
 
     constraint: float = 1.0
     ridge: float = 1.0
     balance: float = 0.0
-    gain: float = 1.0
 
     def __post_init__(self) -> None:
-        if not (min(self.constraint, self.ridge, self.gain) >= 0 and 0 <= self.balance <= 2):
+        if not (min(self.constraint, self.ridge) >= 0 and 0 <= self.balance <= 2):
             raise InputError(f"{self}: none may be negative, and balance is at most 2")
 
 
@@ -157,7 +154,6 @@ class _Model:
         if not (power[0] > 0 and power[1] > 0):
             raise InputError("the fibre response is isotropic, so it gives no direction")
         emphasis = np.clip(power[1] / (power + 1e-300), 1, 1e12) ** (weights.balance / 4)
-        gain = weights.gain ** np.clip((degree - 2) / 4, 0, 1)
         k, isotropic = n_coefficients(order), list(response.isotropic.values())
 
         def design(row: int, length: int) -> np.ndarray:
@@ -176,7 +172,7 @@ class _Model:
             n = len(metric)
             weighted = design(row, n).T @ (metric * np.outer(emphasis[:n], emphasis[:n])) / power[0]
             self.normal += weighted @ design(row, n)
-            projections.append(weighted * gain[:n])
+            projections.append(weighted)
         self.projection = np.hstack(projections)
         ridge = np.full(len(self.normal), _LEAST_RIDGE)
         ridge[:k] += _RIDGE_UNIT * weights.ridge

@@ -1,7 +1,7 @@
 """Choosing a deconvolution's settings on the scan's own simulator."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -9,32 +9,48 @@ import numpy as np
 from hardiflow.methods.evaluation.orientation import score_peaks
 from hardiflow.methods.gradients import GradientTable
 from hardiflow.methods.orientation.csd import Weights, csd, msmt
+from hardiflow.methods.orientation.detail import restore_detail
 from hardiflow.methods.orientation.peaks import find_peaks
 from hardiflow.methods.orientation.response import UNIT, Response, tensor_response
 from hardiflow.methods.signal.estimator import Estimator
-from hardiflow.methods.simulation.calibration import Calibration
+from hardiflow.methods.simulation.calibration import Calibration, Simulated
 from hardiflow.methods.simulation.crossings import crossing_tissue
 from hardiflow.methods.simulation.multitensor import Tissue
+from hardiflow.methods.sphere.harmonics import sh_basis
 
-__all__ = ["Rehearsal", "Tuned", "tune_weights"]
+__all__ = ["Rehearsal", "Tuned", "tune_csd"]
 
 _THRESHOLDS = (0.1, 0.2, 0.3, 0.4)
 _WORTHWHILE = 0.002  # a smaller rise of the merit is chance
+_NEARLY_BEST = 0.03  # of the success rate
 _LADDERS = {
-    "constraint": (0.1, 0.3, 1.0, 3.0, 10.0),
-    "ridge": (0.001, 0.01, 0.1, 1.0, 10.0),
+    "detail": (0.0, 0.25, 0.5, 0.75, 1.0),
+    "constraint": (0.03, 0.1, 0.3, 1.0, 2.0, 4.0),
     "balance": (0.0, 0.5, 1.0, 1.5),
-    "gain": (1.0, 1.5, 2.5),
+    "ridge": (0.0001, 0.001, 0.01, 0.1, 1.0, 10.0),
 }
+# Good settings lie in two valleys: trust the fitted signal, or lean on the constraint.
+_STARTS = (
+    {"detail": 0.0, "constraint": 1.0, "balance": 1.0, "ridge": 0.01},
+    {"detail": 0.5, "constraint": 2.0, "balance": 0.0, "ridge": 0.01},
+)
 
 
 @dataclass(frozen=True)
 class Tuned:
-    """The chosen ``settings``, and the simulated success rate (0 to 1) of them and of the start."""
+    """Settings, and how they did on the simulator.
+
+    Attributes
+    ----------
+    success_rate : 0 to 1, at the best relative threshold for peaks.
+    threshold : the lowest threshold that does nearly as well as the best.
+    merit : what the search raises: mostly the success rate, less the angular error in radians.
+    """
 
     settings: dict[str, Any]
     success_rate: float
-    start_success_rate: float
+    threshold: float
+    merit: float
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,12 +60,14 @@ class Rehearsal:
     Attributes
     ----------
     tissue : the truth.
-    series : each shell's (n, K) series, from the scan's own estimator.
+    measured : (n, N) S/S0 with all of the scan's noise.
+    series : each shell's (n, K) series, after denoising and the scan's own estimator.
     response : that of the simulated tissue.
     """
 
     table: GradientTable
     tissue: Tissue
+    measured: np.ndarray
     series: list[np.ndarray]
     response: Response
 
@@ -78,78 +96,100 @@ class Rehearsal:
             isotropic_share=0.4,
             isotropic=mean,
         )
-        series = estimator.fit_simulated(calibration.observe(tissue, rng))
+        simulated = calibration.observe(tissue, rng)
+        series = estimator.fit_simulated(_truncated(simulated, table, rng))
         twin = tensor_response(list(response.bvalues[1:]), axial=axial, radial=radial)
-        tissues = {name: UNIT * values / values[0] for name, values in response.isotropic.items()}
-        return cls(table, tissue, series, Response(twin.bvalues, twin.wm, **tissues))  # type: ignore[arg-type]
+        gm, csf = (None if r is None else UNIT * r / r[0] for r in (response.gm, response.csf))
+        return cls(table, tissue, simulated.raw, series, replace(twin, gm=gm, csf=csf))
+
+    def judge(self, deconvolve: Callable[..., np.ndarray], settings: Mapping[str, Any]) -> Tuned:
+        """Score the (n, K) FOD that ``deconvolve`` makes of ``series``, given these keywords."""
+        peaks = find_peaks(deconvolve(**settings), max_peaks=4)
+        truth = (self.tissue.directions, self.tissue.fractions)
+        scores = [score_peaks(peaks, *truth, threshold=threshold) for threshold in _THRESHOLDS]
+        merits = [score.success_rate - np.radians(score.angular_error) for score in scores]
+        best = max(score.success_rate for score in scores)
+        threshold = next(s.threshold for s in scores if s.success_rate >= best - _NEARLY_BEST)
+        # The mean favours an FOD that needs no high threshold, as its false lobes are small.
+        merit = 0.9 * max(merits) + 0.1 * np.mean(merits)
+        return Tuned(dict(settings), best, threshold, float(merit))
+
+    def best_of(
+        self, deconvolve: Callable[..., np.ndarray], candidates: Sequence[Mapping[str, Any]]
+    ) -> Tuned:
+        """Try every one of these settings."""
+        return max((self.judge(deconvolve, c) for c in candidates), key=lambda tuned: tuned.merit)
 
     def search(
         self,
         deconvolve: Callable[..., np.ndarray],
         ladders: Mapping[str, Sequence[Any]],
-        start: Mapping[str, Any],
+        starts: Sequence[Mapping[str, Any]],
     ) -> Tuned:
-        """Step each setting along its ladder, from ``start``, for as long as the peaks improve.
+        """From each start, step each setting along its ladder for as long as the merit rises."""
+        tried: dict[tuple[Any, ...], Tuned] = {}
 
-        ``deconvolve`` takes the settings as keywords and returns the (n, K) FOD of ``series``.
-        The merit is the success rate over several thresholds, less the angular error in radians.
-        """
-        tried: dict[tuple[Any, ...], tuple[float, float]] = {}
-
-        def merit(settings: dict[str, Any]) -> tuple[float, float]:
+        def judged(settings: Mapping[str, Any]) -> Tuned:
             key = tuple(settings.values())
             if key not in tried:
-                tried[key] = self._merit(deconvolve(**settings))
+                tried[key] = self.judge(deconvolve, settings)
             return tried[key]
 
-        best, before = dict(start), None
-        while best != before:
-            before = best
+        def climb(best: Tuned) -> Tuned:
             for name, ladder in ladders.items():
                 for step in (-1, 1):
-                    while 0 <= (rung := ladder.index(best[name]) + step) < len(ladder):
-                        trial = best | {name: ladder[rung]}
-                        if merit(trial)[0] < merit(best)[0] + _WORTHWHILE:
+                    while 0 <= (rung := ladder.index(best.settings[name]) + step) < len(ladder):
+                        trial = judged(best.settings | {name: ladder[rung]})
+                        if trial.merit < best.merit + _WORTHWHILE:
                             break
                         best = trial
-        return Tuned(best, merit(best)[1], merit(dict(start))[1])
+            return best
 
-    def best_of(
-        self, deconvolve: Callable[..., np.ndarray], candidates: Sequence[dict[str, Any]]
-    ) -> Tuned:
-        """As `search`, but try every one of these settings; the first is the start."""
-        merits = [self._merit(deconvolve(**settings)) for settings in candidates]
-        best = merits.index(max(merits))
-        return Tuned(candidates[best], merits[best][1], merits[0][1])
-
-    def _merit(self, fod: np.ndarray) -> tuple[float, float]:
-        peaks, truth = find_peaks(fod, max_peaks=4), (self.tissue.directions, self.tissue.fractions)
-        scores = [score_peaks(peaks, *truth, threshold=threshold) for threshold in _THRESHOLDS]
-        rates = [score.success_rate for score in scores]
-        error = np.radians(np.mean([score.angular_error for score in scores]))
-        return float(np.mean(rates) + max(rates)) / 2 - error, max(rates)
+        return climb(max((climb(judged(start)) for start in starts), key=lambda t: t.merit))
 
 
-def tune_weights(
+def tune_csd(
     rehearsal: Rehearsal,
     *,
     multi_tissue: bool = False,
     order: int = 8,
     fixed: Mapping[str, float] | None = None,
 ) -> Tuned:
-    """Choose the `Weights` of `csd` or of `msmt`, other than those that are ``fixed``."""
-    table, series, response = rehearsal.table, rehearsal.series, rehearsal.response
+    """Choose the settings of `csd` or of `msmt`, other than those that are ``fixed``.
 
-    def deconvolve(**settings: float) -> np.ndarray:
-        options: dict[str, Any] = {
-            "order": order,
-            "weights": Weights(**settings),
-            "tolerance": 0.03,
-        }
+    They are the fields of `Weights`, an ``order`` up to the given one, and ``detail``, the share
+    for `restore_detail`.
+    """
+    table, response = rehearsal.table, rehearsal.response
+
+    def deconvolve(detail: float, order: int, **weights: float) -> np.ndarray:
+        series = [
+            restore_detail(fit, rehearsal.measured[:, shell.volumes], shell.bvecs, share=detail)
+            for shell, fit in zip(table.shells, rehearsal.series, strict=True)
+        ]
         if multi_tissue:
-            return msmt(series, response, table, **options).fod
-        return csd(series[-1], response, table, **options)
+            return msmt(series, response, table, order=order, weights=Weights(**weights)).fod
+        return csd(series[-1], response, table, order=order, weights=Weights(**weights))
 
-    fixed = dict(fixed or {})
-    ladders = {name: ladder for name, ladder in _LADDERS.items() if name not in fixed}
-    return rehearsal.search(deconvolve, ladders, vars(Weights()) | fixed)
+    given = dict(fixed or {})
+    ladders = {**_LADDERS, "order": tuple(range(min(order, 4), order + 1, 2))}
+    return rehearsal.search(
+        deconvolve,
+        {name: ladder for name, ladder in ladders.items() if name not in given},
+        [start | {"order": order} | given for start in _STARTS],
+    )
+
+
+def _truncated(simulated: Simulated, table: GradientTable, rng: np.random.Generator) -> Simulated:
+    """Take from the denoised signal the detail that a PCA denoiser would lose with the noise.
+
+    Where it keeps all noise in degrees 2 and 4 it loses no signal. Where it keeps half, it keeps
+    degree 2 alone. It keeps less only where neighbours are alike, and then it keeps their signal.
+    """
+    kept_noise = (simulated.noise.residual / simulated.noise.scatter)[:, None] ** 2
+    noisy = simulated.noisy.copy()
+    for shell in table.shells:
+        fine = np.linalg.qr(sh_basis(shell.bvecs, 8))[0][:, 6:].astype(np.float32)
+        lost = rng.random((len(noisy), fine.shape[1])) > np.abs(2 * kept_noise - 1)
+        noisy[:, shell.volumes] -= (noisy[:, shell.volumes] @ fine * lost) @ fine.T
+    return replace(simulated, noisy=noisy)

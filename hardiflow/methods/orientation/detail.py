@@ -1,0 +1,32 @@
+"""Giving a fitted signal back some of the angular detail that the fit smoothed away."""
+
+import numpy as np
+
+from hardiflow.methods.sphere.harmonics import degrees, order_of, sh_basis
+
+__all__ = ["restore_detail"]
+
+_DAMPING = 0.05  # of a well-measured coefficient's weight; steadies what is barely measured
+
+
+def restore_detail(
+    series: np.ndarray, measured: np.ndarray, bvecs: np.ndarray, *, share: float
+) -> np.ndarray:
+    """Move degrees 4 and above of (V, K) ``series`` a ``share`` of the way to the measurements.
+
+    Denoising and priors drop what is weaker than the noise, and that is where crossings show.
+    A constrained deconvolution can still use it, as the constraint rejects most of the noise.
+
+    Parameters
+    ----------
+    measured : (V, n) values along (n, 3) ``bvecs`` before any denoising, in the series' units.
+    """
+    if not share:
+        return series
+    order = order_of(series.shape[1])
+    basis, fine = sh_basis(bvecs, order), degrees(order) >= 4
+    # Degrees 0 and 2 go undamped, so that what the noise floor adds to them stays out of the rest.
+    damping = _DAMPING * len(bvecs) / (4 * np.pi) * fine
+    back = share * fine * (np.linalg.pinv(basis.T @ basis + np.diag(damping)) @ basis.T).T
+    kept = np.eye(len(fine)) - basis.T @ back
+    return series @ kept.astype(np.float32) + measured @ back.astype(np.float32)
