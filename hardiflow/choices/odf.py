@@ -55,5 +55,11 @@ ODFS = table_of(
     Choice("rumba", "Rician Richardson-Lucy", "richardson_lucy:Rumba", _needs_any_shell),
     Choice("drl", "damped Richardson-Lucy", "richardson_lucy:DampedLucy", _needs_any_shell),
     Choice("spf", "spherical polar Fourier", "spf:SphericalPolarFourier", _needs_any_shell),
-    Choice("dsi", "diffusion spectrum imaging", "dsi:DiffusionSpectrum", _needs_grid),
+    Choice(
+        "dsi",
+        "diffusion spectrum imaging",
+        "dsi:DiffusionSpectrum",
+        _needs_grid,
+        needs_shells=False,
+    ),
 )
