@@ -30,6 +30,7 @@ _POSITIVE = (
 )
 _NOT_NEGATIVE = ("b0_threshold", "momentum", "min_length", "stop_threshold", "random_seed")
 _HIGHEST_ORDER = 16
+_WIDEST_TURN = 90
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -113,6 +114,12 @@ class Settings:
             self._refuse("tracker", "none cannot stand beside another tracker")
         if self.max_length is not None and (self.min_length or 0) > self.max_length:
             self._refuse("min_length", "is above --max-length")
+        if (self.angle or 0) > _WIDEST_TURN:
+            self._refuse("angle", f"must be at most {_WIDEST_TURN} degrees")
+        if (self.momentum or 0) >= 1:
+            self._refuse("momentum", "must be under 1")
+        if self.queue_options and self.executor == "local":
+            self._refuse("queue_options", "needs --executor slurm or sge")
 
     def _refuse(self, name: str, reason: str) -> None:
         value = getattr(self, name)

@@ -9,11 +9,13 @@ from typing import Any
 
 from hardiflow import interfaces
 from hardiflow.batch.study import Study
+from hardiflow.choices.orientation import FODFS
 from hardiflow.errors import InputError, UsageError
 from hardiflow.io.derivatives import read_description
 from hardiflow.io.layouts import list_participants, read_filter_file
 from hardiflow.nodes.building import Parameters, method_node
 from hardiflow.nodes.running import read_plugin
+from hardiflow.pipelines._branches import takes_tv
 
 _MOST_LISTED = 8
 _INTERNAL = ("derivatives", "label-records")
@@ -34,6 +36,8 @@ def check_study(study: Study) -> list[str]:
             raise UsageError(f"--{flag.replace('_', '-')} {path}: {problem}")
     read_plugin(settings.use_plugin)
     _check_parameters(settings.parameters)
+    if settings.tv and not any(takes_tv(name) for name in settings.fodf if name != "auto"):
+        raise UsageError(f"--tv: only for --fodf {', '.join(filter(takes_tv, FODFS))}")
     try:
         if settings.bids_filter_file:
             read_filter_file(settings.bids_filter_file)

@@ -1,7 +1,5 @@
 """The group level: one QC row per scan, what stands out, and settings to pin a study with."""
 
-import csv
-import io
 import json
 from collections import Counter
 from collections.abc import Iterator
@@ -18,6 +16,7 @@ from hardiflow.io.config import write_config
 from hardiflow.io.files import write_text
 from hardiflow.io.layouts import list_participants
 from hardiflow.io.response import load_response, mean_response, save_response
+from hardiflow.io.tables import write_tsv
 from hardiflow.methods.evaluation.outliers import find_outliers
 from hardiflow.methods.orientation.response import Response
 from hardiflow.reports.group import render_group
@@ -76,7 +75,7 @@ def write_group(output: Path, group: Group) -> list[Path]:
     """Write the group's files, and return their paths."""
     written = [output / "group.html", output / "group_qc.tsv"]
     write_text(written[0], render_group(group.rows, warnings=group.warnings))
-    write_text(written[1], _as_tsv(group.rows))
+    write_tsv(written[1], [row | {"outliers": ",".join(row["outliers"])} for row in group.rows])
     settings = dict(group.settings)
     if group.response is not None:
         written.append(output / "group_response.txt")
@@ -187,19 +186,3 @@ def _commonest_settings(entries: list[ledger.Entry], rows: list[Row]) -> dict[st
 def _mean_response(output: Path, entries: list[ledger.Entry]) -> Response | None:
     names = [name for entry in entries for name in entry["Files"] if name.endswith("response.txt")]
     return mean_response([load_response(output / name) for name in names]) if names else None
-
-
-def _as_tsv(rows: list[Row]) -> str:
-    text = io.StringIO()
-    writer = csv.writer(text, delimiter="\t", lineterminator="\n")
-    writer.writerow(rows[0])
-    writer.writerows([_cell(value) for value in row.values()] for row in rows)
-    return text.getvalue()
-
-
-def _cell(value: Any) -> str:
-    if isinstance(value, int | float):
-        return str(value)
-    text = " ".join((",".join(value) if isinstance(value, list) else value or "").split())
-    # A spreadsheet would run a cell that starts like a formula.
-    return f"'{text}" if text.startswith(("=", "+", "-", "@")) else text or "n/a"

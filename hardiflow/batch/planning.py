@@ -88,5 +88,5 @@ def _plan_scan(scan: Scan, correction: str, reason: str, settings: Settings) -> 
     branches = choose_branches(settings, table)
     shape = (*infos[0].shape[:3], sum(info.shape[3] for info in infos))
     memory = estimate_memory(math.prod(shape[:3]), table, correction, branches, settings)
-    notes = tuple(note for info in infos for note in info.notes)
+    notes = tuple(note for info in infos for note in (*info.warnings, *info.notes))
     return ScanPlan(scan, correction, reason, branches, shape, memory, notes)

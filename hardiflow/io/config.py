@@ -1,7 +1,6 @@
 """Settings as TOML: what ``--config`` reads and every run saves."""
 
 import difflib
-import tomllib
 import types
 import typing
 from dataclasses import fields
@@ -12,7 +11,6 @@ import tomli_w
 
 from hardiflow.errors import InputError, UsageError
 from hardiflow.io.files import write_text
-from hardiflow.io.text import read_text
 from hardiflow.settings import Settings, _key_of
 
 FORMAT_VERSION = 1
@@ -31,12 +29,12 @@ _GB_PER_UNIT = {"K": 2**-20, "M": 2**-10, "G": 1, "T": 2**10}
 
 def read_config(path: Path) -> dict[str, Any]:
     """The `Settings` fields that a file sets. Its relative paths start at its own folder."""
+    from hardiflow.io.text import read_toml  # it loads NumPy, which --help can do without
+
     try:
-        content = tomllib.loads(read_text(path))
+        content = read_toml(path)
     except InputError as error:
         raise UsageError(str(error)) from error
-    except (OSError, tomllib.TOMLDecodeError) as error:
-        raise UsageError(f"{path}: cannot be read as TOML: {error}") from error
     version = content.pop("format-version", FORMAT_VERSION)
     if version != FORMAT_VERSION:
         raise UsageError(f"{path}: format-version {version} needs a newer hardiflow")

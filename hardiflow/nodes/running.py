@@ -28,7 +28,7 @@ class _WatchfulMultiProcPlugin(plugins.MultiProcPlugin):
     def _get_result(self, taskid: int) -> Any:
         future = self._task_obj[taskid]
         if future.done() and future.exception():
-            raise HardiflowError("a MultiProc worker was killed, most likely for lack of memory")
+            return {"result": None, "traceback": ["Traceback\n", f"{future.exception()!r}\n"]}
         return super()._get_result(taskid)
 
 
@@ -84,6 +84,8 @@ def run_graph(
 def cause_of(error: BaseException) -> str:
     """One line on why something failed. Nipype hands over a node's exception only as text."""
     kind, message = type(error).__name__, str(error)
+    if "BrokenProcessPool" in kind + message:
+        return "a MultiProc worker was killed, most likely for lack of memory"
     if "Traceback" in message and (raised := _RAISED.findall(message)):
         inner = [pair for pair in raised if not pair[0].endswith("NodeExecutionError")]
         kind, message = (inner or raised)[-1]

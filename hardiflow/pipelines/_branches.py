@@ -48,6 +48,11 @@ def takes_response(fodf: str) -> bool:
     return "response_file" in _inputs_of(FODFS[fodf])
 
 
+def takes_tv(fodf: str) -> bool:
+    """Whether ``--tv`` changes this method."""
+    return "tv" in _inputs_of(FODFS[fodf])
+
+
 def takes_orientations(tracker: str) -> bool:
     """Whether this tracker's result depends on ``--fodf``."""
     return bool(_ORIENTATIONS & _inputs_of(TRACKERS[tracker]))

@@ -1,0 +1,60 @@
+"""A change recomputes what lies downstream of it, and nothing else."""
+
+import os
+import shutil
+from pathlib import Path
+
+import hardiflow as package
+from tests.harness import QUICK, computed, hardiflow, results
+
+LAST = {"Report", "Writing derivatives"}
+TRACTOGRAM = "sub-a/dwi/sub-a_tract-wholebrain_track-det_tractogram.tck"
+
+
+def test_settings_and_lost_files(study, sub_a):
+    output = sub_a[1]
+    hardiflow(*sub_a, "--nprocs", "1")
+    assert not computed(hardiflow(*sub_a, "--nprocs", "2"))
+
+    (output / TRACTOGRAM).unlink()
+    (output / "sub-a.html").unlink()
+    (output / "sub-a/dwi/sub-a_desc-brain_mask.nii.gz").write_bytes(b"cut off")
+    assert computed(hardiflow(*sub_a)) == {"Writing derivatives"}
+    assert results(output) == study.results["a"]
+
+    assert computed(hardiflow(*sub_a, "--streamlines", "200")) == {"Tracking"} | LAST
+
+    (fod,) = output.glob("work/**/fod.nii")
+    fod.write_bytes(fod.read_bytes()[:1000])
+    assert computed(hardiflow(*sub_a)) == {"Fibre orientations", "Tracking"} | LAST
+    assert results(output) == study.results["a"]
+
+    # What these settings do not make is set aside: neither mixed in nor lost.
+    assert computed(hardiflow(*sub_a[:3], "--config", without_tracking(output))) == LAST
+    assert not list(output.glob("sub-a/dwi/*track-det*"))
+    assert list(output.glob(f"logs/superseded/*/{Path(TRACTOGRAM).name}"))
+
+
+def without_tracking(output):
+    saved = (output / "logs/settings.toml").read_text()
+    path = output.parent / "changed.toml"
+    path.write_text(saved.replace('"det"', '"none"'))
+    return path
+
+
+def test_changed_data_and_changed_code(own_bids, tmp_path):
+    shutil.copytree(Path(package.__file__).parent, tmp_path / "code/hardiflow")
+    arguments = own_bids, tmp_path / "out", "participant", *QUICK, "--participant-label", "a"
+    everything = computed(hardiflow(*arguments, cwd=tmp_path / "code"))
+
+    with open(tmp_path / "code/hardiflow/methods/orientation/qball.py", "a") as file:
+        file.write("\n# changed\n")
+    run = hardiflow(*arguments, cwd=tmp_path / "code")
+    assert computed(run) == {"Fibre orientations", "Tracking"} | LAST
+
+    # One digit of the table changes, and neither the file's size nor its time does.
+    table = own_bids / "sub-a/dwi/sub-a_dwi.bval"
+    before = table.stat()
+    table.write_text(table.read_text().replace("2000", "2100"))
+    os.utime(table, ns=(before.st_atime_ns, before.st_mtime_ns))
+    assert computed(hardiflow(*arguments, cwd=tmp_path / "code")) == everything

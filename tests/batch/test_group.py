@@ -1,0 +1,92 @@
+import csv
+import json
+import shutil
+
+import nibabel as nib
+import numpy as np
+import pytest
+
+from hardiflow.cli.main import main
+from hardiflow.io import ledger
+from hardiflow.io.phantom_dataset import write_phantom_dataset
+from hardiflow.io.response import load_response
+from tests.harness import hardiflow
+
+
+@pytest.fixture
+def cohort(study, tmp_path):
+    """A ledger with the study's three scans and five more like sub-a."""
+    shutil.copytree(study.output / "logs", tmp_path / "logs")
+    for number in range(5):
+        copy_of_a(tmp_path, str(number), snr=28 + number)
+    return tmp_path
+
+
+def copy_of_a(output, label, *, snr, **settings):
+    entry = ledger.read_entry(ledger.entry_path(output, "a", "sub-a"))
+    for record in entry["Records"]:
+        if "snr" in record["Qc"]:
+            record["Qc"]["snr"] = snr
+    entry["Settings"] |= settings
+    name = f"sub-{label}"
+    ledger.write_entry(output, label, name, **entry | {"Participant": label, "Scan": name})
+
+
+def group(study, output):
+    assert main([str(study.bids), str(output), "group"]) == 0
+    with open(output / "group_qc.tsv", encoding="utf-8") as file:
+        return {row["scan"]: row for row in csv.DictReader(file, delimiter="\t")}
+
+
+def test_each_scan_has_a_row_and_the_odd_one_is_flagged(study, cohort, capsys):
+    copy_of_a(cohort, "noisy", snr=6)
+    rows = group(study, cohort)
+    assert len(rows) == 9
+    assert {scan: row["outliers"] for scan, row in rows.items() if row["outliers"] != "n/a"} == {
+        "sub-noisy": "snr"
+    }
+    assert (rows["sub-a"]["lambda"], rows["sub-a"]["streamlines"]) == ("0.006", "300")
+    assert (rows["sub-b"]["status"], rows["sub-b"]["snr"]) == ("failed", "n/a")
+    assert "sub-b_dwi.bval" in rows["sub-b"]["cause"]
+    assert "warning" not in capsys.readouterr().out
+
+
+def test_scans_processed_differently_are_named(study, cohort, capsys):
+    copy_of_a(cohort, "other", snr=30, denoise="none")
+    group(study, cohort)
+    assert "in --denoise" in capsys.readouterr().out
+    assert "none for sub-other" in (cohort / "group.html").read_text()
+
+
+def test_a_scan_whose_run_never_ended_is_not_counted_as_done(study, cohort):
+    ledger.pending_path(cohort, "a", "sub-a").touch()
+    assert group(study, cohort)["sub-a"]["status"] == "failed"
+
+
+def test_a_participant_without_results_is_named(study, cohort, capsys):
+    shutil.rmtree(cohort / "logs/sub-c")
+    group(study, cohort)
+    assert "no results: sub-c" in capsys.readouterr().out
+
+
+def test_a_pinned_study_has_one_lambda_one_response_and_amplitudes_that_compare(tmp_path):
+    bids, output = tmp_path / "bids", tmp_path / "out"
+    write_phantom_dataset(bids, name="sub-1", snr=40)
+    path = write_phantom_dataset(bids, name="sub-2", snr=25, seed=1)
+    image = nib.load(path)  # as from a scanner with another gain
+    nib.save(nib.Nifti1Image(7 * image.get_fdata(dtype="f4"), image.affine), path)
+    hardiflow(bids, output, "participant", "--preproc", "none", "--tracker", "none")
+    hardiflow(bids, output, "group")
+    own = [load_response(p).wm for p in output.glob("sub-*/dwi/*_response.txt")]
+    pinned = load_response(output / "group_response.txt").wm
+    np.testing.assert_allclose(pinned, np.mean(own, axis=0), atol=1e-3)
+
+    hardiflow(bids, output, "participant", "--config", output / "group_settings.toml")
+    sidecars = [json.loads(p.read_text()) for p in output.glob("sub-*/dwi/*param-signal*.json")]
+    assert len({sidecar["Model"]["Parameters"]["Lambda"] for sidecar in sidecars}) == 1
+    fibres = nib.load(bids / "derivatives/truth/sub-1/fibre_mask.nii.gz").get_fdata() > 0
+    first, second = (
+        np.median(nib.load(path).get_fdata()[fibres, 0])
+        for path in output.glob("sub-*/dwi/*param-fod_dwimap.nii.gz")
+    )
+    assert second == pytest.approx(first, rel=0.05)
