@@ -35,6 +35,7 @@ class _ConstrainedInputSpec(DeconvolutionInputSpec):
 
 class _SingleInputSpec(_ConstrainedInputSpec):
     sh_file = File(exists=True, mandatory=True, desc="SH series of S/S0 on the highest shell")
+    sparsity = traits.Range(0.0, 0.9, desc="share of the mean signal that the FOD need not explain")
 
 
 class _MultiInputSpec(_ConstrainedInputSpec):
@@ -50,6 +51,8 @@ class _MultiOutputSpec(OrientationOutputSpec):
 
 
 class _Constrained(DeconvolutionInterface):
+    _tunable: tuple[str, ...] = ("constraint", "ridge", "balance", "detail", "order")
+
     def _prepare(
         self, paths: list[str], shells: tuple[Shell, ...], response: Response, standard: Weights
     ) -> tuple[list[np.ndarray], dict[str, Any]]:
@@ -59,7 +62,7 @@ class _Constrained(DeconvolutionInterface):
             raise InputError(f"{inputs.gradients_file}: has {len(shells)} shells, not {len(paths)}")
         images = list(self._given("noisy_dwi_file", "dwi_file").values())
         settings = self._settings(response, standard, bool(images and self._given("s0_file")))
-        detail, order = settings.pop("detail"), settings.pop("order")
+        detail = settings.pop("detail")
         series = [self._series(path, response) for path in paths]
         if detail:
             measured = self._load(images[0])
@@ -68,23 +71,25 @@ class _Constrained(DeconvolutionInterface):
             for index, shell in enumerate(shells):
                 values = measured[:, shell.volumes]
                 series[index] = restore_detail(series[index], values, shell.bvecs, share=detail)
-        options = {"order": order, "weights": Weights(**settings), "threads": inputs.num_threads}
+        weights = Weights(**{name: settings.pop(name) for name in vars(standard)})
+        options = settings | {"weights": weights, "threads": inputs.num_threads}
         return series, options | self._given("iterations", "tolerance")
 
     def _settings(self, response: Response, standard: Weights, has_image: bool) -> dict[str, Any]:
         """Those given, and for the rest the simulator's choice or the standard."""
         inputs, record = self.inputs, self._record
-        fixed = self._given("constraint", "ridge", "balance", "detail", "order")
+        fixed = self._given(*self._tunable)
         if fixed.get("order", 0) > inputs.sh_order:
             raise UsageError(f"{self.method}.order may not exceed the SH order, {inputs.sh_order}")
         if not has_image and fixed.setdefault("detail", 0.0):
             raise InputError(f"{self.method}: detail needs dwi_file and s0_file")
-        settings = vars(standard) | {"detail": 0.0, "order": inputs.sh_order} | fixed
+        settings = dict.fromkeys(self._tunable, 0.0) | vars(standard) | {"order": inputs.sh_order}
+        settings |= fixed
         if (rehearsal := self._rehearsal(response)) is not None:
             tuned = tune_csd(
                 rehearsal, multi_tissue=self.method == "msmt", order=inputs.sh_order, fixed=fixed
             )
-            settings = dict(tuned.settings)
+            settings = {name: tuned.settings[name] for name in self._tunable}
             record.text += self._report(tuned)
         record.parameters |= {name.title(): value for name, value in settings.items()}
         if np.isinf(settings["constraint"]):
@@ -107,6 +112,7 @@ class ConstrainedDeconvolution(_Constrained):
 
     input_spec = _SingleInputSpec
     method = "csd"
+    _tunable = (*_Constrained._tunable, "sparsity")
 
     def _distribution(self) -> np.ndarray:
         table, record = load_table(self.inputs.gradients_file), self._record

@@ -11,7 +11,8 @@ from hardiflow.methods.gradients import GradientTable, Shell
 from hardiflow.methods.orientation._constrained import Bounded, Penalised
 from hardiflow.methods.orientation.response import UNIT, Response
 from hardiflow.methods.signal.tikhonov import supported_order
-from hardiflow.methods.sphere.harmonics import degrees, n_coefficients, order_of, sh_basis
+from hardiflow.methods.sphere.directions import hemisphere
+from hardiflow.methods.sphere.harmonics import n_coefficients, order_of, sh_basis
 
 __all__ = ["STANDARD_CSD", "STANDARD_MSMT", "MultiTissueFit", "Weights", "csd", "msmt"]
 
@@ -68,6 +69,7 @@ def csd(
     *,
     order: int = 8,
     weights: Weights = STANDARD_CSD,
+    sparsity: float = 0.0,
     iterations: int = 50,
     tolerance: float = 0.03,
     threads: int = 1,
@@ -78,6 +80,8 @@ def csd(
     ----------
     series : in the units of ``response``.
     order : of the FOD; it may exceed that of ``series``.
+    sparsity : the share, under 1, of each voxel's mean signal that the FOD need not explain. The
+        constraint then clears small lobes first, as a penalty on the FOD's integral would.
     iterations, tolerance : a voxel stops after this many steps, or at one this small a share of
         its FOD.
 
@@ -85,9 +89,16 @@ def csd(
     -------
     (V, K') float32 FOD. That of the response itself integrates to 1.
     """
+    if not 0 <= sparsity < 1:
+        raise InputError(f"sparsity is at least 0 and under 1, not {sparsity}")
     shells = _shells_of(table)[-1:]
     fibre = response.at([shells[0].bvalue])
     model = _Model(Response(fibre.bvalues, fibre.wm), shells, [series], 0, order, weights)
+    if sparsity:
+        model.projection[:, 0] *= 1 - sparsity
+        fitted = order_of(series.shape[1])
+        own = fibre.kernel(fitted)[1] * sh_basis(hemisphere(8), fitted)
+        model.projection /= UNIT * model.solve([own], iterations, tolerance, 1)[:, 0].mean()
     return model.solve([series], iterations, tolerance, threads)
 
 
@@ -149,7 +160,7 @@ class _Model:
     ) -> None:
         counts = np.array([len(shell.volumes) for shell in shells])
         orders = [order_of(values.shape[1]) for values in series]
-        kernel, degree = response.kernel(max(order, *orders)), degrees(max(order, *orders))
+        kernel = response.kernel(max(order, *orders))
         power = counts @ kernel[1:] ** 2 / (4 * np.pi)
         if not (power[0] > 0 and power[1] > 0):
             raise InputError("the fibre response is isotropic, so it gives no direction")

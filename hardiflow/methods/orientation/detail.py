@@ -7,6 +7,7 @@ from hardiflow.methods.sphere.harmonics import degrees, order_of, sh_basis
 __all__ = ["restore_detail"]
 
 _DAMPING = 0.05  # of a well-measured coefficient's weight; steadies what is barely measured
+_FAINT = 0.1  # a voxel whose fit has this share of the detail's power gets half of the detail
 
 
 def restore_detail(
@@ -16,6 +17,7 @@ def restore_detail(
 
     Denoising and priors drop what is weaker than the noise, and that is where crossings show.
     A constrained deconvolution can still use it, as the constraint rejects most of the noise.
+    A voxel whose fit is isotropic gets none, as its detail could only be noise.
 
     Parameters
     ----------
@@ -27,6 +29,8 @@ def restore_detail(
     basis, fine = sh_basis(bvecs, order), degrees(order) >= 4
     # Degrees 0 and 2 go undamped, so that what the noise floor adds to them stays out of the rest.
     damping = _DAMPING * len(bvecs) / (4 * np.pi) * fine
-    back = share * fine * (np.linalg.pinv(basis.T @ basis + np.diag(damping)) @ basis.T).T
-    kept = np.eye(len(fine)) - basis.T @ back
-    return series @ kept.astype(np.float32) + measured @ back.astype(np.float32)
+    back = fine * (np.linalg.pinv(basis.T @ basis + np.diag(damping)) @ basis.T).T
+    detail = (measured - series @ basis.T.astype(np.float32)) @ back.astype(np.float32)
+    shape, rest = (np.einsum("vk,vk->v", part, part) for part in (series[:, 1:], detail))
+    detail *= (share * shape / (shape + _FAINT * rest + 1e-30))[:, None]
+    return series + detail

@@ -23,17 +23,15 @@ __all__ = ["Rehearsal", "Tuned", "tune_csd"]
 _THRESHOLDS = (0.1, 0.2, 0.3, 0.4)
 _WORTHWHILE = 0.002  # a smaller rise of the merit is chance
 _NEARLY_BEST = 0.03  # of the success rate
+_HIGHEST_CUT = 0.3  # a user can raise a threshold afterwards, but not lower it
 _LADDERS = {
     "detail": (0.0, 0.25, 0.5, 0.75, 1.0),
-    "constraint": (0.03, 0.1, 0.3, 1.0, 2.0, 4.0),
+    "sparsity": (0.0, 0.15, 0.3, 0.45, 0.6),
+    "constraint": (0.03, 0.1, 0.25, 0.5, 1.0, 2.0, 4.0),
     "balance": (0.0, 0.5, 1.0, 1.5),
     "ridge": (0.0001, 0.001, 0.01, 0.1, 1.0, 10.0),
 }
-# Good settings lie in two valleys: trust the fitted signal, or lean on the constraint.
-_STARTS = (
-    {"detail": 0.0, "constraint": 1.0, "balance": 1.0, "ridge": 0.01},
-    {"detail": 0.5, "constraint": 2.0, "balance": 0.0, "ridge": 0.01},
-)
+_START = {"detail": 0.5, "sparsity": 0.3, "constraint": 1.0, "balance": 0.0, "ridge": 0.01}
 
 
 @dataclass(frozen=True)
@@ -111,8 +109,8 @@ class Rehearsal:
         best = max(score.success_rate for score in scores)
         threshold = next(s.threshold for s in scores if s.success_rate >= best - _NEARLY_BEST)
         # The mean favours an FOD that needs no high threshold, as its false lobes are small.
-        merit = 0.9 * max(merits) + 0.1 * np.mean(merits)
-        return Tuned(dict(settings), best, threshold, float(merit))
+        merit = 0.75 * max(merits) + 0.25 * np.mean(merits)
+        return Tuned(dict(settings), best, min(threshold, _HIGHEST_CUT), float(merit))
 
     def best_of(
         self, deconvolve: Callable[..., np.ndarray], candidates: Sequence[Mapping[str, Any]]
@@ -124,9 +122,9 @@ class Rehearsal:
         self,
         deconvolve: Callable[..., np.ndarray],
         ladders: Mapping[str, Sequence[Any]],
-        starts: Sequence[Mapping[str, Any]],
+        start: Mapping[str, Any],
     ) -> Tuned:
-        """From each start, step each setting along its ladder for as long as the merit rises."""
+        """From ``start``, step each setting along its ladder for as long as the merit rises."""
         tried: dict[tuple[Any, ...], Tuned] = {}
 
         def judged(settings: Mapping[str, Any]) -> Tuned:
@@ -135,7 +133,9 @@ class Rehearsal:
                 tried[key] = self.judge(deconvolve, settings)
             return tried[key]
 
-        def climb(best: Tuned) -> Tuned:
+        best, before = judged(start), None
+        while best is not before:
+            before = best
             for name, ladder in ladders.items():
                 for step in (-1, 1):
                     while 0 <= (rung := ladder.index(best.settings[name]) + step) < len(ladder):
@@ -143,9 +143,7 @@ class Rehearsal:
                         if trial.merit < best.merit + _WORTHWHILE:
                             break
                         best = trial
-            return best
-
-        return climb(max((climb(judged(start)) for start in starts), key=lambda t: t.merit))
+        return best
 
 
 def tune_csd(
@@ -157,26 +155,29 @@ def tune_csd(
 ) -> Tuned:
     """Choose the settings of `csd` or of `msmt`, other than those that are ``fixed``.
 
-    They are the fields of `Weights`, an ``order`` up to the given one, and ``detail``, the share
+    They are the fields of `Weights`, ``sparsity``, an ``order`` up to the given one, and
+    ``detail``, the share
     for `restore_detail`.
     """
     table, response = rehearsal.table, rehearsal.response
 
-    def deconvolve(detail: float, order: int, **weights: float) -> np.ndarray:
+    def deconvolve(detail: float, order: int, sparsity: float, **rest: float) -> np.ndarray:
         series = [
             restore_detail(fit, rehearsal.measured[:, shell.volumes], shell.bvecs, share=detail)
             for shell, fit in zip(table.shells, rehearsal.series, strict=True)
         ]
+        weights = Weights(**rest)
         if multi_tissue:
-            return msmt(series, response, table, order=order, weights=Weights(**weights)).fod
-        return csd(series[-1], response, table, order=order, weights=Weights(**weights))
+            return msmt(series, response, table, order=order, weights=weights).fod
+        return csd(series[-1], response, table, order=order, weights=weights, sparsity=sparsity)
 
-    given = dict(fixed or {})
+    # Sparsity would pass white matter off as grey.
+    given = dict(fixed or {}) | ({"sparsity": 0.0} if multi_tissue else {})
     ladders = {**_LADDERS, "order": tuple(range(min(order, 4), order + 1, 2))}
     return rehearsal.search(
         deconvolve,
         {name: ladder for name, ladder in ladders.items() if name not in given},
-        [start | {"order": order} | given for start in _STARTS],
+        _START | {"order": order} | given,
     )
 
 
