@@ -15,9 +15,15 @@ from hardiflow.io.text import read_json
 _DERIVED = {"adc", "expadc", "trace", "tracew", "fa", "colfa", "tensor"}
 
 
-def find_images(folders: Folders, subject: Path, datatype: str, suffix: str) -> Iterator[Path]:
-    """A participant's images of one kind, in every session."""
-    endings = tuple(f"_{suffix}{ending}" for ending in IMAGE_ENDINGS)
+def find_files(
+    folders: Folders,
+    subject: Path,
+    datatype: str,
+    suffix: str,
+    extensions: tuple[str, ...] = IMAGE_ENDINGS,
+) -> Iterator[Path]:
+    """A participant's files of one kind, in every session."""
+    endings = tuple(f"_{suffix}{extension}" for extension in extensions)
     for session in (subject, *folders.starting(subject, "ses-")):
         for path in folders.starting(session / datatype, "sub-"):
             if path.name.endswith(endings):
@@ -32,7 +38,7 @@ class BidsParticipant:
 
     def scans(self, filters: Filters) -> list[Scan]:
         """The scans that pass the filters. One that cannot be read has a ``problem``."""
-        images = [path for path in self._images("dwi", "dwi") if self._is_magnitude(path)]
+        images = [path for path in self._diffusion_images() if self._is_magnitude(path)]
         images = [path for path in images if not _is_derived(path)] or images
         if self._input_type == "qsiprep":
             images = [path for path in images if _pairs(path).get("desc") == "preproc"]
@@ -46,7 +52,16 @@ class BidsParticipant:
         return [_only(scans) for scans in by_name.values()]
 
     def _images(self, datatype: str, suffix: str) -> Iterator[Path]:
-        return find_images(self._folders, self._root / f"sub-{self._label}", datatype, suffix)
+        return find_files(self._folders, self._root / f"sub-{self._label}", datatype, suffix)
+
+    def _diffusion_images(self) -> list[Path]:
+        """Also the image that a stray .bval stands for, so that a lost one is not overlooked."""
+        images, subject = list(self._images("dwi", "dwi")), self._root / f"sub-{self._label}"
+        return images + [
+            bval.with_suffix(".nii.gz")
+            for bval in find_files(self._folders, subject, "dwi", "dwi", (".bval",))
+            if not any(_pairs(bval).items() <= _pairs(image).items() for image in images)
+        ]
 
     def _entities(self, path: Path) -> dict[str, Any]:
         return parse_entities(path.relative_to(self._root))
@@ -55,12 +70,13 @@ class BidsParticipant:
         return self._entities(path).get("part", "mag") == "mag"
 
     def _scan(self, image: Path, fieldmaps: list[Series], unreadable: dict[Path, str]) -> Scan:
-        pairs, session = _pairs(image), self._entities(image).get("session")
         # The folders decide whose scan it is, so that a misnamed file overwrites no other's.
-        named = {"sub": self._label} | ({"ses": session} if session else {})
-        named |= {key: value for key, value in pairs.items() if key not in ("sub", "ses", "desc")}
-        name = "_".join(f"{key}-{value}" if value else key for key, value in named.items())
-        scan = Scan(self._label, session, name, (Series(image),))
+        _, *levels = image.relative_to(self._root).parts[:-2]
+        session = levels[0].removeprefix("ses-") if levels else _pairs(image).get("ses")
+        owner = f"sub-{self._label}" + (f"_ses-{session}" if session else "")
+        parts = image.name.removeprefix(f"{owner}_").split("_")[:-1]
+        own = [part for part in parts if not part.startswith(("sub-", "ses-", "desc-"))]
+        scan = Scan(self._label, session, "_".join([owner, *own]), (Series(image),))
         try:
             series, layout = self._series(image), "bids"
         except InputError as error:
@@ -70,7 +86,7 @@ class BidsParticipant:
             series, layout = replace(series, world_table=table, bvec_in_voxel_axes=True), "qsiprep"
         if rotated := self._folders.first(image.parent, image_stem(image) + ROTATED):
             series = replace(series, bvec=rotated, world_table=None, bvec_in_voxel_axes=False)
-        if rotated or pairs.get("desc") == "preproc":
+        if rotated or _pairs(image).get("desc") == "preproc":
             mask = self._mask(image)
             return replace(scan, series=(series,), mask=mask, layout=layout, preprocessed=True)
         doubts = [cause for path, cause in unreadable.items() if _same_session(path, image)]

@@ -20,19 +20,23 @@ _RESERVED = ("code", "derivatives", "sourcedata")
 
 
 def participant_folders(folders: Folders, root: Path) -> list[tuple[str, Path]]:
-    """Each label and folder that may hold scans: ``root`` itself if it does, or its children."""
-    if next(scan_folders(folders, root), None):
-        generic = {part for place in _PLACES for part in place.split("/")}
-        names = [part for part in root.parts if part not in generic and not part.startswith("ses-")]
-        return [(_label(names[-1]) or "01", root)]
-    names = [name for name in folders.names(root) if name not in _RESERVED]
-    return [(_label(name), root / name) for name in names if _label(name)]
+    """Each label and folder that may hold scans. ``root`` is a study's folder or one person's."""
+    children = [root / name for name in folders.names(root) if name not in _RESERVED]
+    study = [(_label(child.name), child) for child in children if _label(child.name)]
+    if not any(scan_folders(folders, root)):
+        return study
+    own = [part for part in root.parts if not _is_generic(part)][-1]
+    alone = [(_label(own) or "01", root)]
+    # A stray scan at the top of a study must not hide its participants.
+    if any(any(scan_folders(folders, child)) for _, child in study if not _is_generic(child.name)):
+        return study + (alone if _images(folders, root) else [])
+    return alone
 
 
 def scan_folders(folders: Folders, participant: Path) -> Iterator[tuple[str | None, Path]]:
     """Each session of a participant, with the folder that holds its scan."""
-    sessions = {_label(path.name[4:]): path for path in folders.starting(participant, "ses-")}
-    for session, base in {None: participant, **sessions}.items():
+    sessions = [(_label(path.name[4:]), path) for path in folders.starting(participant, "ses-")]
+    for session, base in ((None, participant), *sessions):
         places = [
             place for place in _PLACES if not place or Path(place).parts[0] in folders.names(base)
         ]
@@ -57,6 +61,10 @@ def fsl_scans(folders: Folders, label: str, participant: Path) -> list[Scan]:
             except InputError as error:
                 scans.append(replace(scan, problem=str(error)))
     return scans
+
+
+def _is_generic(name: str) -> bool:
+    return name.startswith("ses-") or any(name in place.split("/") for place in _PLACES)
 
 
 def _label(name: str) -> str:

@@ -30,13 +30,13 @@ def read_filter_file(path: AnyPath) -> Filters:
         content = read_json(path)
     except InputError as error:
         raise UsageError(str(error)) from error
-    filters = {}
+    filters: Filters = {}
     for kind, query in content.items():
         if kind.lower() not in _USED + _OF_OTHER_APPS or not isinstance(query, dict):
             example = '{"dwi": {"session": "a"}}'
             raise UsageError(f"{path}: '{kind}' is no query for dwi or fmap, such as {example}")
         if kind.lower() in _USED:
-            filters[kind.lower()] = {_SHORT_NAMES.get(k, k): value for k, value in query.items()}
+            filters[kind.lower()] = {_SHORT_NAMES.get(k) or k: value for k, value in query.items()}
             _check_query(path, filters[kind.lower()])
     return filters
 

@@ -1,9 +1,12 @@
-"""Gradient tables between the world frame and the frame of a ``.bvec``, and clean table files."""
+"""Gradient files, and the turn between the world frame and the frame of a ``.bvec``."""
+
+import re
 
 import numpy as np
 
 from hardiflow.errors import InputError
 from hardiflow.io.files import AnyPath, write_text
+from hardiflow.io.text import read_numerals
 from hardiflow.methods.gradients import GradientTable
 
 
@@ -16,6 +19,29 @@ def bvec_axes(affine: np.ndarray) -> np.ndarray:
     left, _, right = np.linalg.svd(affine[:3, :3] / np.linalg.norm(affine[:3, :3], axis=0))
     axes = left @ right
     return axes * (-1, 1, 1) if np.linalg.det(axes) > 0 else axes
+
+
+def read_bvals(path: AnyPath) -> np.ndarray:
+    """The (N,) b-values of a user's ``.bval``, as written."""
+    return _as_bvalues(path, _read_rows(path, 1, "a b-value")[:, 0])
+
+
+def read_bvecs(path: AnyPath, affine: np.ndarray, *, in_voxel_axes: bool = False) -> np.ndarray:
+    """The (N, 3) vectors of a user's ``.bvec`` in world RAS, at the lengths they were written.
+
+    ``in_voxel_axes`` is for QSIPrep's, whose x is not negated for a positive determinant.
+    """
+    axes = bvec_axes(affine)
+    if in_voxel_axes and np.linalg.det(affine[:3, :3]) > 0:
+        axes = axes * (-1, 1, 1)
+    with np.errstate(invalid="ignore"):
+        return _read_rows(path, 3, "x y z").astype(float) @ axes.T
+
+
+def read_world_table(path: AnyPath) -> tuple[np.ndarray, np.ndarray]:
+    """The (N,) b-values and (N, 3) world vectors of a user's ``.b``, as written."""
+    rows = _read_rows(path, 4, "x y z b")
+    return _as_bvalues(path, rows[:, 3]), rows[:, :3].astype(float)
 
 
 def load_table(path: AnyPath) -> GradientTable:
@@ -36,6 +62,32 @@ def save_bval_bvec(bval: AnyPath, bvec: AnyPath, table: GradientTable, affine: n
     """Write the BIDS and FSL pair for an image with this affine."""
     write_text(bval, _format_rows(table.bvals[None]))
     write_text(bvec, _format_rows((table.bvecs @ bvec_axes(affine)).T))
+
+
+def _read_rows(path: AnyPath, width: int, what: str) -> np.ndarray:
+    """A table's numerals as (N, width), whichever way round it was written."""
+    numerals = read_numerals(path)
+    if width not in numerals.shape:
+        raise InputError(
+            f"{path}: has {len(numerals)} rows of {numerals.shape[1]} numbers, "
+            f"and must hold {what} for each volume, in rows or in columns"
+        )
+    return numerals.T if len(numerals) == width else numerals
+
+
+def _as_bvalues(path: AnyPath, numerals: np.ndarray) -> np.ndarray:
+    """Read as a decimal, the 1,200 of ``0 700 1,200`` would silently become a b0."""
+    bvals = numerals.astype(float)
+    grouped = np.array([bool(re.fullmatch(r"[1-9]\d?\.\d{3}", numeral)) for numeral in numerals])
+    has_decimals = any(re.fullmatch(r"\d{3}\.\d{3}", numeral) for numeral in numerals)
+    has_other_b0 = np.any(bvals[~grouped] < 100)
+    if grouped.sum() >= 3 and has_other_b0 and bvals.max() < 1000 and not has_decimals:
+        value = bvals[grouped][0]
+        raise InputError(
+            f"{path}: a b-value may mean {value:g} or {1000 * value:g}; "
+            "write them in s/mm2, without a thousands separator"
+        )
+    return bvals
 
 
 def _format_rows(rows: np.ndarray) -> str:

@@ -7,8 +7,8 @@ from dataclasses import replace
 from pathlib import Path
 
 from hardiflow.errors import UsageError
-from hardiflow.io._bids import BidsParticipant, find_images
-from hardiflow.io._folders import Folders
+from hardiflow.io._bids import BidsParticipant, find_files
+from hardiflow.io._folders import IMAGE_ENDINGS, Folders
 from hardiflow.io._fsl_folders import fsl_scans, participant_folders, scan_folders
 from hardiflow.io.files import AnyPath
 from hardiflow.io.filters import Filters, is_selected, parse_entities, read_filter_file
@@ -84,7 +84,8 @@ def _bids_labels(folders: Folders, root: Path, input_type: str) -> set[str]:
 def _has_bids_images(folders: Folders, subject: Path, input_type: str) -> bool:
     """A folder that cannot be read may have some, and must fail rather than go unnoticed."""
     suffix, denied = "desc-preproc_dwi" if input_type == "qsiprep" else "dwi", len(folders.denied)
-    return any(find_images(folders, subject, "dwi", suffix)) or len(folders.denied) > denied
+    found = any(find_files(folders, subject, "dwi", suffix, (*IMAGE_ENDINGS, ".bval")))
+    return found or len(folders.denied) > denied
 
 
 def _find_fsl_scans(folders: Folders, root: Path, participant: str, filters: Filters) -> list[Scan]:

@@ -1,7 +1,6 @@
 """Checking one series from its header and tables, and copying it into a clean image."""
 
 import math
-import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -10,11 +9,10 @@ import numpy as np
 
 from hardiflow.errors import InputError
 from hardiflow.io.files import AnyPath
-from hardiflow.io.gradients import bvec_axes
+from hardiflow.io.gradients import read_bvals, read_bvecs, read_world_table
 from hardiflow.io.grids import load_mask_on_grid, world_affine
 from hardiflow.io.images import check_complete, iterate_volumes, open_image, save_volumes
 from hardiflow.io.scans import Series
-from hardiflow.io.text import read_numerals
 from hardiflow.methods._scheme import clean_scheme
 from hardiflow.methods.gradients import GradientTable
 
@@ -138,48 +136,21 @@ def _read_gradients(
 ) -> tuple[np.ndarray, np.ndarray]:
     """The b-values (N,) and world vectors (N, 3) at the lengths they were written."""
     if series.world_table:
-        rows = _read_rows(series.world_table, 4, "rows of 'x y z b'", series.image, count)
-        return _as_bvalues(series.world_table, rows[:, 3]), rows[:, :3].astype(float)
-    if not (series.bval and series.bvec):
+        bvals, vectors = read_world_table(series.world_table)
+        lengths = [(series.world_table, len(bvals), "rows")]
+    elif series.bval and series.bvec:
+        bvals, vectors = (
+            read_bvals(series.bval),
+            read_bvecs(series.bvec, affine, in_voxel_axes=series.bvec_in_voxel_axes),
+        )
+        lengths = [(series.bval, len(bvals), "b-values"), (series.bvec, len(vectors), "vectors")]
+    else:
         missing = " and ".join(f".{end}" for end in ("bval", "bvec") if not getattr(series, end))
         raise InputError(f"{series.image}: found no {missing} for it; add the gradient table")
-    rows = _read_rows(series.bval, 1, "b-values", series.image, count)
-    bvals = _as_bvalues(series.bval, rows[:, 0])
-    bvecs = _read_rows(series.bvec, 3, "vectors", series.image, count).astype(float)
-    axes = bvec_axes(affine)
-    if series.bvec_in_voxel_axes and np.linalg.det(affine) > 0:
-        axes = axes * (-1, 1, 1)
-    with np.errstate(invalid="ignore"):
-        return bvals, bvecs @ axes.T
-
-
-def _read_rows(path: Path, width: int, what: str, image: Path, count: int) -> np.ndarray:
-    """A table's numerals as (count, width), whichever way round it was written."""
-    numbers = read_numerals(path)
-    if width not in numbers.shape:
-        raise InputError(
-            f"{path}: has {numbers.shape[0]} rows of {numbers.shape[1]} numbers, "
-            f"and {what} take {width} by {count} or {count} by {width}"
-        )
-    rows = numbers.T if numbers.shape[0] == width else numbers
-    if len(rows) != count:
-        raise InputError(
-            f"{path}: has {len(rows)} {what}, but {image.name} has {count} volumes; "
-            "give the table of this very image"
-        )
-    return rows
-
-
-def _as_bvalues(path: Path, numerals: np.ndarray) -> np.ndarray:
-    """Read as a decimal, the 1,200 of ``0 700 1,200`` would silently become a b0."""
-    bvals = numerals.astype(float)
-    grouped = np.array([bool(re.fullmatch(r"[1-9]\d?\.\d{3}", numeral)) for numeral in numerals])
-    has_decimals = any(re.fullmatch(r"\d{3}\.\d{3}", numeral) for numeral in numerals)
-    has_other_b0 = np.any(bvals[~grouped] < 100)
-    if grouped.sum() >= 3 and has_other_b0 and bvals.max() < 1000 and not has_decimals:
-        value = bvals[grouped][0]
-        raise InputError(
-            f"{path}: a b-value may mean {value:g} or {1000 * value:g}; "
-            "write them in s/mm2, without a thousands separator"
-        )
-    return bvals
+    for path, length, what in lengths:
+        if length != count:
+            raise InputError(
+                f"{path}: has {length} {what}, but {series.image.name} has {count} volumes; "
+                "give the table of this very image"
+            )
+    return bvals, vectors

@@ -6,6 +6,7 @@ import os
 import re
 import tomllib
 import unicodedata
+from collections import Counter
 from pathlib import Path
 from typing import Any
 
@@ -71,15 +72,23 @@ def read_text(path: AnyPath) -> str:
     return re.sub(r"(?m)^```\w*$", "", text)  # the fence of an example that was copied whole
 
 
-def read_json(path: AnyPath) -> dict[str, Any]:
-    """A JSON object. Comments and trailing commas, left by editing by hand, are passed over."""
+def read_json(path: AnyPath, *, unique_keys: bool = False) -> dict[str, Any]:
+    """A JSON object. Comments and trailing commas, left by editing by hand, are passed over.
+
+    Of a repeated key the last counts, unless ``unique_keys`` makes that an error.
+    """
     text = read_text(path)
     for stray in (r"//[^\n]*|/\*.*?(?:\*/|\Z)|\xa0", r",(?=\s*+[]}])"):
         text = re.sub(f"{_JSON_STRING}|{stray}", _blank_unless_string, text, flags=re.S)
     # Windows paths and Japanese code pages leave backslashes that escape nothing.
     text = re.sub(r'(\\["\\/bfnrt]|\\u[0-9a-fA-F]{4})|\\', lambda m: m[1] or "\\\\", text)
     try:
-        content = json.loads(text.rstrip() or "{}", strict=False, parse_constant=lambda _: None)
+        content = json.loads(
+            text.rstrip() or "{}",
+            strict=False,
+            parse_constant=lambda _: None,
+            object_pairs_hook=_unique if unique_keys else None,
+        )
     except (ValueError, RecursionError) as error:
         raise InputError(f"{path}: not valid JSON: {error}") from error
     if not isinstance(content, dict):
@@ -130,6 +139,13 @@ def _decode(content: bytes) -> str:
         if 2 * high.count(0) > len(high) and 0 not in low:
             return content.decode(encoding)
     return content.decode("utf-8", "surrogateescape").translate(_WINDOWS_BYTES)
+
+
+def _unique(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+    for key, count in Counter(key for key, _ in pairs).items():
+        if count > 1:
+            raise ValueError(f"the key {key!r} stands {count} times in one object")
+    return dict(pairs)
 
 
 def _blank_unless_string(match: re.Match[str]) -> str:

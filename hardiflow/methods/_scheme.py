@@ -7,6 +7,7 @@ import numpy as np
 
 from hardiflow.errors import InputError
 from hardiflow.methods.gradients import GradientTable, count_directions
+from hardiflow.methods.sphere.harmonics import highest_order
 
 _B0_LIMIT = 50.0  # s/mm2
 _HIGHEST_STAND_IN = 100.0  # s/mm2; up to here a volume can serve a scan that has no true b0
@@ -207,22 +208,27 @@ def _describe_shells(scheme: Scheme) -> None:
         scheme.notes.append(
             f"Left out of spherical-harmonic fits, with under 6 directions: b = {listed} s/mm²."
         )
+    repeated = [s for s in table.shells if s.n_directions < len(s.volumes)]
+    if repeated:
+        listed = "; ".join(
+            f"{s.n_directions} distinct in {len(s.volumes)} volumes at b = {s.bvalue:.0f}"
+            for s in repeated
+        )
+        scheme.notes.append(f"Repeated and opposite directions count once: {listed} s/mm².")
+    sparse = [s for s in table.shells if s.n_directions < 45]
+    if sparse:
+        listed = "; ".join(
+            f"order {highest_order(s.n_directions)} at b = {s.bvalue:.0f}" for s in sparse
+        )
+        scheme.notes.append(
+            f"The directions alone determine {listed} s/mm². "
+            "Any higher order rests on the prior or the constraints."
+        )
     for shell in table.shells:
-        name, bvals = f"The shell at b = {shell.bvalue:.0f} s/mm²", table.bvals[shell.volumes]
-        if shell.n_directions < len(bvals):
-            scheme.notes.append(
-                f"{name} has {shell.n_directions} distinct directions in {len(bvals)} volumes; "
-                "repeated and opposite ones count once."
-            )
-        if shell.n_directions < 45:
-            order = 6 if shell.n_directions >= 28 else 4 if shell.n_directions >= 15 else 2
-            scheme.notes.append(
-                f"{name} has {shell.n_directions} directions, which alone determine order {order}; "
-                "any higher order rests on the prior or the constraints."
-            )
+        bvals = table.bvals[shell.volumes]
         if np.ptp(bvals) > max(160, 0.15 * shell.bvalue):
             scheme.warnings.append(
-                f"{name} spans {bvals.min():.0f}-{bvals.max():.0f} s/mm², "
+                f"One shell spans b = {bvals.min():.0f}-{bvals.max():.0f} s/mm², "
                 "which is wide for methods that assume one b-value per shell."
             )
 

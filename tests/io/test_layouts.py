@@ -3,8 +3,9 @@ import os
 import numpy as np
 import pytest
 
-from hardiflow.errors import UsageError
+from hardiflow.errors import InputError, UsageError
 from hardiflow.io.layouts import find_scans, list_participants, read_filter_file
+from hardiflow.io.series import inspect_series
 from tests.brought import put, skeleton
 
 DWI = "sub-01/dwi/sub-01"
@@ -114,6 +115,20 @@ def test_a_broken_scan_spares_the_others(study, files, cause):
     assert [scan.problem for scan in others] == [None, None]
 
 
+def test_a_table_without_its_image_is_not_overlooked(tmp_path):
+    skeleton(tmp_path, f"{DWI}_run-2_dwi.bval")
+    assert list_participants(tmp_path) == ["01"]
+    (scan,) = find_scans(tmp_path, "01")
+    with pytest.raises(InputError, match=r"run-2_dwi.nii.gz: no such file"):
+        inspect_series(scan.series[0])
+
+
+def test_folders_decide_whose_scan_it_is(tmp_path):
+    skeleton(tmp_path, "sub-01/ses-a/dwi/sub-02_ses-b_run-1_dwi.nii")
+    skeleton(tmp_path, "sub-01/ses-pre_op/dwi/sub-01_ses-pre_op_dwi.nii")
+    assert names(tmp_path) == ["sub-01_ses-a_run-1", "sub-01_ses-pre_op"]
+
+
 def test_links_are_found_whether_fetched_or_not(study, tmp_path):
     (tmp_path / "sub-01").symlink_to(study / "sub-01")
     link = study / "sub-01/ses-b/dwi/sub-01_ses-b_run-3_dwi.nii.gz"
@@ -218,6 +233,12 @@ def test_bedpostx_folders_get_bids_labels(tmp_path):
     assert list_participants(tmp_path) == ["Zoe2", "c1", "pat01"]
     assert names(tmp_path, "pat01") == names(tmp_path, "pat_01") == ["sub-pat01"]
     assert "would both be sub-c1" in find_scans(tmp_path, "c1")[0].problem
+
+
+def test_a_stray_scan_at_the_top_hides_no_participant(tmp_path):
+    for folder in ("study", "study/eddy", "study/s1"):
+        skeleton(tmp_path / folder, *HCP)
+    assert list_participants(tmp_path / "study") == ["eddy", "s1", "study"]
 
 
 def test_eddy_output_wins_over_its_input(tmp_path):

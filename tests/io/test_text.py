@@ -137,6 +137,12 @@ def test_one_windows_byte_spoils_no_other_letter(path):
     assert read_text(put(path, "Zürich ".encode() + "café".encode("cp1252"))) == "Zürich café"
 
 
+def test_repeated_keys(path):
+    assert read_json(put(path, '{"a": {"b": 1, "b": 2}}')) == {"a": {"b": 2}}
+    with pytest.raises(InputError, match="'b' stands 2 times"):
+        read_json(path, unique_keys=True)
+
+
 def test_broken_json_is_located(path):
     with pytest.raises(InputError, match=r"not valid JSON.*line 3"):
         read_json(put(path, '{ /* a\nremark */ "a": 1\n"b": 2}'))
