@@ -3,25 +3,12 @@
 import numpy as np
 import scipy.linalg  # noqa: F401  (loads the BLAS that Numba calls, so that its threads can be limited)
 
+from hardiflow.methods._bessel import bessel_ratio
 from hardiflow.methods._parallel import kernel
 
 _ZERO, _HALF, _ONE, _TWO = (np.float32(value) for value in (0, 0.5, 1, 2))
 _TINY = np.float32(1e-14)  # keeps every product clear of the slow subnormal numbers
 _TV_EPSILON = np.float32(1e-14)
-
-
-@kernel
-def bessel_ratio(order: np.float32, x: np.float32) -> np.float32:
-    """I_order(x) / I_(order - 1)(x) for x >= 0, by Perron's continued fraction."""
-    base = _TWO * (order + x)
-    # Carried as top / bottom, in units of the base, for one division and no overflow.
-    unit = _ONE / base
-    scaled = x * unit
-    top, bottom = _ONE + np.float32(9) * unit * (_ONE - _TWO * scaled), _ONE
-    for level in range(8, 0, -1):
-        term = (_TWO * order + np.float32(2 * level + 1)) * scaled * unit
-        top, bottom = (_ONE + np.float32(level) * unit) * top - term * bottom, top
-    return scaled * top / ((_ONE - scaled) * top - (_TWO * order + _ONE) * scaled * unit * bottom)
 
 
 @kernel

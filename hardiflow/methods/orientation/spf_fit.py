@@ -8,9 +8,9 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 from scipy.linalg import null_space
-from scipy.special import i0e, i1e
 
 from hardiflow.errors import InputError
+from hardiflow.methods._bessel import rician_ratios
 from hardiflow.methods._parallel import iterate_blocks, progress_listener
 from hardiflow.methods.gradients import GradientTable
 from hardiflow.methods.orientation._neighbours import Neighbours, find_neighbours
@@ -100,7 +100,7 @@ def fit_spf_variational(
         if likelihood == "rician":
             fitted = np.maximum(current[voxels] @ system.design.T + system.offset, 0)
             argument = np.maximum(target, 0) * fitted / noise
-            target = target * i1e(argument) / i0e(argument)
+            target = target * rician_ratios(argument.ravel()).reshape(target.shape)
         pull, stiffness = system.project(target), system.stiffness
         if spatial is not None:
             towards, strength = spatial.bound(current, voxels)

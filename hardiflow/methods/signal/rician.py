@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from hardiflow.methods._bessel import bessel_ratio
 from hardiflow.methods._parallel import kernel
-from hardiflow.methods.orientation._lucy_kernels import bessel_ratio
 from hardiflow.methods.signal.estimator import Estimator, ShellFit
 from hardiflow.methods.signal.measurement import Measured, Noise
 from hardiflow.methods.signal.tikhonov import Tikhonov
