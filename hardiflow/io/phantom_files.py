@@ -1,9 +1,8 @@
 """Reading a phantom's geometry file, its gradient scheme and the table of its true bundles."""
 
 import csv
-import json
 import re
-from contextlib import suppress
+import unicodedata
 from pathlib import Path
 from typing import Any
 
@@ -11,8 +10,8 @@ import numpy as np
 
 from hardiflow.errors import InputError
 from hardiflow.io.files import AnyPath
-from hardiflow.io.gradients import bvec_axes
-from hardiflow.io.text import read_json, read_numbers, read_text
+from hardiflow.io.gradients import read_bvals, read_bvecs, read_world_table
+from hardiflow.io.text import read_json, read_text
 from hardiflow.methods._scheme import clean_scheme
 from hardiflow.methods.gradients import GradientTable
 from hardiflow.methods.simulation.phantom_geometry import Ball, Geometry, spline_bundle
@@ -22,10 +21,8 @@ _COLUMNS = ("bundle", "end_a", "end_b")
 
 def load_geometry(path: AnyPath) -> Geometry:
     """Read the JSON format of Phantomas, in which the ISBI 2013 challenge's phantom is given."""
-    content = read_json(path)
+    content = read_json(path, unique_keys=True)
     try:
-        with suppress(json.JSONDecodeError):
-            json.loads(read_text(path), object_pairs_hook=_without_repeats)
         return _geometry(content)
     except (ValueError, TypeError) as error:
         raise InputError(f"{path}: {error}") from error
@@ -41,12 +38,11 @@ def load_scheme(path: AnyPath, affine: np.ndarray) -> tuple[GradientTable, list[
         head, kind, tail = re.split(r"(?i)(bv(?:al|ec))(?=s?$)", given.name)
         endings = ("BVAL", "BVEC") if kind.isupper() else ("bval", "bvec")
         bval, bvec = (given.with_name(head + ending + tail) for ending in endings)
-        bvals, vectors = _rows(bval, 1)[:, 0], _rows(bvec, 3) @ bvec_axes(affine).T
+        bvals, vectors = read_bvals(bval), read_bvecs(bvec, affine)
         if len(bvals) != len(vectors):
             raise InputError(f"{bval}: has {len(bvals)} b-values, and {bvec.name} {len(vectors)}")
     else:
-        rows = _rows(given, 4)
-        bvals, vectors = rows[:, 3], rows[:, :3]
+        bvals, vectors = read_world_table(given)
     try:
         scheme = clean_scheme(bvals, vectors)
     except InputError as error:
@@ -54,16 +50,9 @@ def load_scheme(path: AnyPath, affine: np.ndarray) -> tuple[GradientTable, list[
     return scheme.table, [*scheme.warnings, *scheme.notes]
 
 
-def _rows(path: Path, width: int) -> np.ndarray:
-    numbers = read_numbers(path)
-    if width not in numbers.shape:
-        raise InputError(f"{path}: needs {width} numbers for each volume, in rows or in columns")
-    return numbers.T if len(numbers) == width else numbers
-
-
 def load_bundles(path: AnyPath) -> dict[str, tuple[int, int]]:
     """Read a table with the columns bundle, end_a and end_b: the labels that each bundle joins."""
-    lines = read_text(path).splitlines()
+    lines = unicodedata.normalize("NFKC", read_text(path)).splitlines()
     for delimiter in "\t,; ":
         rows = [[cell.strip() for cell in row] for row in _split(lines, delimiter)]
         for start, row in enumerate(rows):
@@ -85,7 +74,9 @@ def _bundles(
 ) -> dict[str, tuple[int, int]]:
     bundles = {}
     for number, row in enumerate(rows[header + 1 :], header + 2):
-        if not any(row) or row[0].startswith("#") or row == rows[header]:
+        # "#1" may be a name, so only a "#" that stands alone, or a row of one cell, is a comment.
+        comment = re.match(r"#+(\s|$)", "\t".join(row)) or (len(row) == 1 and row[0][:1] == "#")
+        if not any(row) or comment or row == rows[header]:
             continue
         try:
             name, first, second = (row[column] for column in columns)
@@ -94,8 +85,8 @@ def _bundles(
             raise InputError(
                 f"{path}: line {number} needs a name and two whole labels above zero"
             ) from error
-        if name in bundles:
-            raise InputError(f"{path}: line {number} repeats the bundle {name}")
+        if not name or name in bundles:
+            raise InputError(f"{path}: line {number} needs a name that no other bundle has")
         bundles[name] = pair
     if not bundles:
         raise InputError(f"{path}: it lists no bundle")
@@ -109,14 +100,6 @@ def _label(cell: str) -> int:
     return int(value)
 
 
-def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
-    """JSON keeps only the last of two equal keys, which would lose a bundle without a word."""
-    names = [name for name, _ in pairs]
-    if repeated := [name for name in names if names.count(name) > 1]:
-        raise ValueError(f"{repeated[0]} is given twice")
-    return dict(pairs)
-
-
 def _geometry(content: Any) -> Geometry:
     fibres = _section(content, "fiber_geometries")
     if not fibres:
@@ -126,7 +109,7 @@ def _geometry(content: Any) -> Geometry:
         points = _numbers(fibre, name, "control_points")
         if points.size % 3:
             raise ValueError(f"{name}: its {points.size} control_points are not x, y, z triples")
-        tangents = str(fibre.get("tangents", "symmetric")).strip().lower()
+        tangents = str(fibre.get("tangents") or "symmetric").strip().lower()
         radius = _number(fibre, name, "radius")
         bundles.append(spline_bundle(name, points.reshape(-1, 3), radius, tangents=tangents))
     fluid = tuple(

@@ -45,8 +45,8 @@ def scheme(results: Results) -> Iterator[Figure]:
         counts = [f"{len(groups['weighted'])} up to b = {table.bvals.max():.0f}"]
     yield Figure(
         "Gradient directions",
-        f"{len(table)} volumes, {table.is_b0.sum()} at b = 0. Distinct directions: "
-        f"{', '.join(counts)} s/mm². They should cover the hemisphere, seen from above, evenly.",
+        f"Distinct directions: {', '.join(counts)} s/mm², in {len(table)} volumes with "
+        f"{table.is_b0.sum()} at b = 0. Seen here from above, they should spread evenly.",
         charts=[_hemisphere(table, groups)],
         span=2,
     )
@@ -75,7 +75,9 @@ def gradient_check(results: Results) -> Iterator[Figure]:
         scores = {name: score or 0.0 for name, score in check.get("Scores", {}).items()}
         charts = []
         if scores:
-            given = next(iter(scores))
+            first, *rivals = scores
+            given = f"{first} (given)"
+            scores = {given: scores[first]} | {name: scores[name] for name in rivals}
             best = sorted(scores, key=lambda name: -scores[name])
             shown = {name: scores[name] for name in best if name in (given, *best[:6])}
             doubted = check["Verdict"] in ("wrong", "fixed")
@@ -83,7 +85,7 @@ def gradient_check(results: Results) -> Iterator[Figure]:
             charts = [bar_chart(shown, "Fibre coherence", colours=colours)]
         yield Figure(
             f"Gradient check: {check['Verdict']}",
-            f"{_VERDICTS.get(check['Verdict'], '')} Its rivals have axes flipped or swapped.",
+            f"{_VERDICTS.get(check['Verdict'], '')} Each bar is an order and signs for its rows.",
             charts=charts,
             span=2,
         )

@@ -48,7 +48,7 @@ def legend(entries: Mapping[str, str], x: float, y: float) -> list[Markup]:
     for label, colour in entries.items():
         parts.append(element("circle", cx=x + 4, cy=y - 4, r=4, fill=colour))
         parts.append(element("text", label, x=x + 12, y=y))
-        x += 22 + _LETTER * len(label)
+        x += 28 + _LETTER * len(label)
     return parts
 
 

@@ -2,18 +2,19 @@
 
 from collections.abc import Mapping, Sequence
 from typing import Any
+from urllib.parse import quote
 
 import numpy as np
 from markupsafe import Markup
 
 from hardiflow.reports.charts import Axis, drawing, element, tick_label
-from hardiflow.reports.html import is_number, relative_link, render
+from hardiflow.reports.html import is_number, render
 from hardiflow.reports.measures import measure, reading_order
 
 Row = Mapping[str, Any]
 
-_DESCRIBING = ("scan", "participant_id", "status", "cause", "outliers", "report")
-_WIDTH, _HEIGHT, _EDGE = 340, 96, 18
+_DESCRIBING = ("scan", "participant_id", "status", "cause", "outliers", "warnings", "report")
+_WIDTH, _HEIGHT, _EDGE = 250, 84, 12
 _MOST_DOTS = 400  # beyond this the dots hide each other, so only a sample and the outliers show
 
 
@@ -29,11 +30,18 @@ def render_group(rows: Sequence[Row], *, warnings: Sequence[str] = ()) -> str:
         columns=columns,
         failed=[row for row in rows if row["status"] != "done"],
         unusual=[row for row in rows if row.get("outliers")],
+        warned=[row for row in rows if row.get("warnings")],
         warnings=warnings,
+        link=_link,
         distributions={name: _distribution(rows, name) for name in numeric},
         measure=measure,
         is_number=is_number,
     )
+
+
+def _link(row: Row) -> str:
+    """The scan's place in its report, in a form that no name can turn into another address."""
+    return f"./{quote(row['report'].partition('#')[0])}#{quote(row['scan'])}"
 
 
 def _distribution(rows: Sequence[Row], column: str) -> Markup:
@@ -52,7 +60,7 @@ def _distribution(rows: Sequence[Row], column: str) -> Markup:
         element("path", d=f"M{median:.1f} 6V{base - 6}", class_="median"),
         element("path", d=f"M{_EDGE} {base}H{_WIDTH - _EDGE}", class_="axis"),
     ]
-    for tick, x in zip(axis.ticks(), across(axis.ticks()), strict=True):
+    for tick, x in zip(axis.ticks(4), across(axis.ticks(4)), strict=True):
         parts.append(element("path", d=f"M{x:.1f} {base}v4", class_="axis"))
         parts.append(element("text", tick_label(tick), x=x, y=base + 16, class_="mid"))
     stride = -(-len(scored) // _MOST_DOTS)
@@ -63,9 +71,7 @@ def _distribution(rows: Sequence[Row], column: str) -> Markup:
         # Steps of the golden ratio keep neighbours in rank apart, with no random numbers.
         y = 12 + (0.5 + 0.618034 * (rank // stride)) % 1 * (base - 24)
         title = element("title", f"{row['scan']}: {shown.format(row[column])} {shown.unit}")
-        radius = 4.5 if unusual else 3.5 if len(scored) < 100 else 2.2
+        radius = 4.0 if unusual else 2.8 if len(scored) < 100 else 1.8
         dot = element("circle", title, cx=x, cy=y, r=radius, class_="odd" if unusual else "usual")
-        parts.append(
-            element("a", dot, href=relative_link(row["report"])) if row.get("report") else dot
-        )
+        parts.append(element("a", dot, href=_link(row)) if row.get("report") else dot)
     return drawing(parts, _WIDTH, _HEIGHT, f"Distribution of {shown.label}")

@@ -5,7 +5,6 @@ import math
 from functools import cache
 from pathlib import Path
 from typing import Any
-from urllib.parse import quote
 
 from jinja2 import Environment, FileSystemLoader, StrictUndefined
 
@@ -38,11 +37,6 @@ def format_number(value: Any) -> str:
     return text.replace("-", "\N{MINUS SIGN}")
 
 
-def relative_link(target: str) -> str:
-    """A link to a file beside the page, which no name can turn into another kind of address."""
-    return "./" + quote(target.removeprefix("./"), safe="/#", errors="surrogateescape")
-
-
 @cache
 def _environment() -> Environment:
     environment = Environment(
@@ -52,5 +46,5 @@ def _environment() -> Environment:
         trim_blocks=True,
         lstrip_blocks=True,
     )
-    environment.filters |= {"number": format_number, "link": relative_link}
+    environment.filters["number"] = format_number
     return environment

@@ -59,6 +59,11 @@ class Strip:
     label: str = ""
     scale: Scale | None = None
 
+    @property
+    def coarse(self) -> bool:
+        """Whether its voxels are so few that they look better as squares than smoothed."""
+        return sum(tile.pixels.shape[1] for tile in self.tiles) < 230
+
 
 @dataclass(frozen=True)
 class Figure:

@@ -21,7 +21,7 @@ def mask(results: Results) -> Iterator[Figure]:
         return
     slicer = Slicer(*results.grid, margin=16)
     b0 = slicer.upright(results.b0)
-    top = bright_end(b0[slicer.mask], 98)
+    top = bright_end(b0[slicer.mask], 99.5)
 
     def tile(view: View, level: int) -> Tile:
         pixels = colour(cut(b0, view, level).clip(0) ** 0.75, GREY, top**0.75)
@@ -29,7 +29,7 @@ def mask(results: Results) -> Iterator[Figure]:
 
     main, *others = slicer.views
     rows = [
-        [tile(main, level) for level in slicer.levels(main, 7, spread=0.84)],
+        [tile(main, level) for level in slicer.levels(main, 7, spread=0.88)],
         [tile(view, level) for view in others for level in slicer.levels(view, 3, spread=0.5)],
     ]
     sides = " \N{MULTIPLICATION SIGN} ".join(f"{side:.3g}" for side in slicer.spacing)

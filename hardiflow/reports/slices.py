@@ -74,7 +74,8 @@ class Slicer:
 
     def levels(self, view: View, count: int, *, spread: float = 0.6) -> list[int]:
         """Up to ``count`` slices, evenly over the middle ``spread`` of the mask's extent."""
-        filled = np.flatnonzero(self.mask.any(axis=(view.right, view.up)))
+        areas = self.mask.sum(axis=(view.right, view.up))
+        filled = np.flatnonzero(areas >= 0.08 * areas.max())  # so a long spinal cord draws none
         if len(filled) <= count:
             return filled.tolist()
         places = 0.5 + spread * (np.linspace(-0.5, 0.5, count) if count > 1 else np.zeros(1))
@@ -85,8 +86,8 @@ class Slicer:
         if len(self.views) == 1:
             return [(self.views[0], level) for level in self.levels(self.views[0], 3)]
         main, *others = self.views
-        cuts = [(main, level) for level in self.levels(main, 3, spread=0.4)]
-        return cuts + [(view, self.levels(view, 2, spread=0.06)[0]) for view in others]
+        cuts = [(main, level) for level in self.levels(main, 3, spread=0.44)]
+        return cuts + [(view, self.levels(view, 1)[0]) for view in others]
 
     def tile(self, pixels: np.ndarray, view: View, level: float | None, outline: str = "") -> Tile:
         """A picture of the whole field in this view, captioned with its place in the world."""

@@ -36,7 +36,7 @@ def test_a_geometry_file_gives_its_bundles_and_regions(tmp_path):
         ("{", "not valid JSON"),
         ("{}", "no fiber_geometries"),
         ('{"fiber_geometries": [1]}', "one object for each name"),
-        ('{"fiber_geometries": {"a": {}, "a": {}}}', "twice"),
+        ('{"fiber_geometries": {"a": {}, "a": {}}}', "'a' stands 2 times"),
         (geometry_with(radius=None), "a has no radius"),
         (geometry_with(radius=-1), "radius must be above zero"),
         (geometry_with(radius="wide"), "in numbers"),
@@ -77,7 +77,7 @@ def test_bundle_tables_are_read_as_people_save_them(tmp_path, text):
         ("bundle\tend_a\tend_b\n", "no bundle"),
         ("bundle\tend_a\tend_b\na\t1\n", "line 2"),
         ("bundle\tend_a\tend_b\na\t1\t2.5\n", "line 2"),
-        ("bundle\tend_a\tend_b\na\t1\t2\na\t3\t4\n", "line 3 repeats"),
+        ("bundle\tend_a\tend_b\na\t1\t2\na\t3\t4\n", "line 3 needs a name that no other"),
     ],
 )
 def test_a_wrong_bundle_table_is_refused(tmp_path, text, message):

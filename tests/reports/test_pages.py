@@ -135,7 +135,9 @@ def test_the_group_page_marks_and_links_outliers_and_failures():
     text = text_of(page)
     assert "3 of 4 scans finished; 1 unlike the rest Shells differ. sub-3 failed: no b0" in text
     assert "sub-2 is an outlier in SNR (100)." in text
-    assert re.findall(r'<a href="([^"]*)"><circle[^>]*"odd"', page) == ["./sub-2.html"]
+    assert re.findall(r'<a href="([^"]*)"><circle[^>]*"odd"', page) == ["./sub-2.html#sub-2"]
+    warned = text_of(render_group([ROWS[0] | {"warnings": 2}]))
+    assert "1 with warnings sub-10 has 2 warnings in its report." in warned
     assert "Mean motion" not in text
 
 
