@@ -98,6 +98,12 @@ def _measures_of(entry: ledger.Entry) -> dict[str, Any]:
     return {name: value for record in records[::-1] for name, value in record["Qc"].items()}
 
 
+def _count_warnings(entry: ledger.Entry) -> int | None:
+    if entry["Status"] != "done":
+        return None
+    return len({warning for record in entry["Records"] for warning in record["Warnings"]})
+
+
 def _tabulate(entries: list[ledger.Entry]) -> list[Row]:
     measures = [_measures_of(entry) for entry in entries]
     columns = [*_ALWAYS, *sorted({name for each in measures for name in each} - set(_ALWAYS))]
@@ -107,6 +113,7 @@ def _tabulate(entries: list[ledger.Entry]) -> list[Row]:
             "participant_id": f"sub-{entry['Participant']}",
             "status": entry["Status"],
             **{column: each.get(column) for column in columns},
+            "warnings": _count_warnings(entry),
             "outliers": [],
             "cause": entry.get("Cause"),
             "report": f"sub-{entry['Participant']}.html",

@@ -18,6 +18,8 @@ SUPERSEDED = Path("logs", "superseded")
 
 _BIDSIGNORE = (
     *("*_dwimap.*", "*_tractogram.*", "*_response.*", "*_timeseries.*"),
+    # The BIDS schema knows no gradient files among derivatives.
+    *("*_desc-preproc_dwi.bval", "*_desc-preproc_dwi.bvec"),
     *("*.html", "group_*", "logs", "work"),
 )
 

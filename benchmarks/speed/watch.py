@@ -1,0 +1,95 @@
+"""Time and peak memory of a call, or of a run of the command and each of its stages."""
+
+import re
+import subprocess
+import sys
+import threading
+import time
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import dataclass, field
+from statistics import median
+
+import psutil
+
+_INTERVAL = 0.05  # seconds between two looks at the memory
+
+
+@dataclass
+class Cost:
+    """Seconds of wall time, GB at the peak, and the work done if it is counted."""
+
+    seconds: float = 0.0
+    peak: float = 0.0
+    work: float | None = None
+    stages: dict[str, "Cost"] = field(default_factory=dict)
+
+
+def typical(costs: list[Cost]) -> Cost:
+    """The median time and work and the highest peak, of the whole and of each stage."""
+    return Cost(
+        median(cost.seconds for cost in costs),
+        max(cost.peak for cost in costs),
+        None if costs[0].work is None else median(cost.work for cost in costs),
+        {name: typical([cost.stages[name] for cost in costs]) for name in costs[0].stages},
+    )
+
+
+class MemoryWatch(threading.Thread):
+    """Samples a process and its descendants. Pages that they share count once for each."""
+
+    def __init__(self, pid: int | None = None, *, descendants: bool = True) -> None:
+        super().__init__(daemon=True)
+        self._process, self._descendants = psutil.Process(pid), descendants
+        self._ended, self._peak = threading.Event(), 0.0
+        self.start()
+
+    def now(self) -> float:
+        total = 0
+        with suppress(psutil.Error):
+            others = self._process.children(recursive=True) if self._descendants else []
+            for process in (self._process, *others):
+                total += process.memory_info().rss
+        return total / 2**30
+
+    def run(self) -> None:
+        while not self._ended.wait(_INTERVAL):
+            self._peak = max(self._peak, self.now())
+
+    def lap(self) -> float:
+        """The peak since the last lap."""
+        peak, self._peak = max(self._peak, self.now()), 0.0
+        return peak
+
+    def stop(self) -> float:
+        self._ended.set()
+        return self.lap()
+
+
+def cost_of(call: Callable[[], object]) -> Cost:
+    """The cost of a call, and of the programs that it starts, beyond what we hold already."""
+    watch = MemoryWatch()
+    held, began = watch.now(), time.perf_counter()
+    work = call()
+    seconds = time.perf_counter() - began
+    return Cost(seconds, watch.stop() - held, work if isinstance(work, int | float) else None)
+
+
+def cost_of_command(*arguments: object, descendants: bool = True, **options: object) -> Cost:
+    """Run hardiflow in a new process, and split the cost by the stages that it prints."""
+    words = [sys.executable, "-m", "hardiflow", *map(str, arguments)]
+    cost, began = Cost(), time.perf_counter()
+    with subprocess.Popen(words, stdout=subprocess.PIPE, text=True, **options) as process:
+        watch = MemoryWatch(process.pid, descendants=descendants)
+        stage_began = began
+        for line in process.stdout:
+            peak, now = watch.lap(), time.perf_counter()
+            cost.peak = max(cost.peak, peak)
+            if ended := re.match(r"sub-\S+: (.+): done in", line):
+                stage = cost.stages.setdefault(ended[1], Cost())
+                stage.seconds, stage.peak = stage.seconds + now - stage_began, max(stage.peak, peak)
+            stage_began = now
+    cost.seconds, cost.peak = time.perf_counter() - began, max(cost.peak, watch.stop())
+    if process.returncode:
+        raise RuntimeError(f"{' '.join(words)} ended with status {process.returncode}")
+    return cost

@@ -1,0 +1,62 @@
+"""The docs' examples run, their commands parse, and their links lead somewhere."""
+
+import re
+import shlex
+from pathlib import Path
+
+import pytest
+
+from hardiflow.batch.checks import _check_parameters
+from hardiflow.cli.flags import build_parser, settings_from
+from hardiflow.cli.main import COMMANDS, main
+from hardiflow.io.config import read_config
+from hardiflow.settings import Settings
+
+ROOT = Path(__file__).parent.parent
+PAGES = sorted([*ROOT.glob("*.md"), *ROOT.glob("docs/*.md")])
+
+
+def blocks(page, language):
+    return re.findall(rf"^```(?:{language})\n(.*?)^```", page.read_text(), re.DOTALL | re.MULTILINE)
+
+
+def pages_with(language):
+    chosen = [page for page in PAGES if blocks(page, language)]
+    return pytest.mark.parametrize("page", chosen, ids=[page.name for page in chosen])
+
+
+@pages_with("python")
+def test_python_examples_run(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    names = {}
+    for block in blocks(page, "python"):
+        exec(compile(block, page.name, "exec"), names)
+
+
+@pages_with("toml")
+def test_config_examples_are_accepted(page, tmp_path):
+    for block in blocks(page, "toml"):
+        (tmp_path / "example.toml").write_text(block)
+        _check_parameters(Settings(**read_config(tmp_path / "example.toml")).parameters)
+
+
+@pytest.mark.parametrize("page", PAGES, ids=[page.name for page in PAGES])
+def test_commands_use_flags_that_exist(page, capsys):
+    text = page.read_text().replace("\\\n", " ")
+    for line in re.findall(r"^(?:    )?hardiflow (.+)$", text, re.MULTILINE):
+        words = shlex.split(line, comments=True)
+        if words[0] in COMMANDS and words[0] != "demo":
+            with pytest.raises(SystemExit):
+                main([words[0], "--help"])
+            known = set(re.findall(r"--[\w-]+", capsys.readouterr().out))
+            assert set(re.findall(r"(?<= )--[\w-]+", line)) <= known, line
+        elif words[2:3] in (["participant"], ["group"]):
+            arguments = build_parser().parse_intermixed_args(words)
+            vars(arguments).pop("config", None)
+            _check_parameters(settings_from(arguments).parameters)
+
+
+@pytest.mark.parametrize("page", PAGES, ids=[page.name for page in PAGES])
+def test_links_lead_to_files(page):
+    targets = re.findall(r"\]\((?!https?:|#)([^)#\s]+)", page.read_text())
+    assert [target for target in targets if not (page.parent / target).exists()] == []
