@@ -13,7 +13,7 @@ from hardiflow.methods.gradients import Shell
 from hardiflow.methods.orientation.csd import STANDARD_CSD, STANDARD_MSMT, Weights, csd, msmt
 from hardiflow.methods.orientation.detail import restore_detail
 from hardiflow.methods.orientation.response import Response
-from hardiflow.methods.orientation.tuning import tune_csd
+from hardiflow.methods.orientation.tuning import Rehearsal, tune_csd
 from hardiflow.methods.sphere.harmonics import n_coefficients
 
 __all__ = ["ConstrainedDeconvolution", "MultiTissueDeconvolution"]
@@ -61,9 +61,10 @@ class _Constrained(DeconvolutionInterface):
         if len(paths) != len(shells):
             raise InputError(f"{inputs.gradients_file}: has {len(shells)} shells, not {len(paths)}")
         images = list(self._given("noisy_dwi_file", "dwi_file").values())
-        settings = self._settings(response, standard, bool(images and self._given("s0_file")))
-        detail = settings.pop("detail")
         series = [self._series(path, response) for path in paths]
+        has_image = bool(images and self._given("s0_file"))
+        settings = self._settings(self._rehearsal(response, series[-1]), standard, has_image)
+        detail = settings.pop("detail")
         if detail:
             measured = self._load(images[0])
             s0 = self._load(inputs.s0_file)[:, None]
@@ -75,7 +76,9 @@ class _Constrained(DeconvolutionInterface):
         options = settings | {"weights": weights, "threads": inputs.num_threads}
         return series, options | self._given("iterations", "tolerance")
 
-    def _settings(self, response: Response, standard: Weights, has_image: bool) -> dict[str, Any]:
+    def _settings(
+        self, rehearsal: Rehearsal | None, standard: Weights, has_image: bool
+    ) -> dict[str, Any]:
         """Those given, and for the rest the simulator's choice or the standard."""
         inputs, record = self.inputs, self._record
         fixed = self._given(*self._tunable)
@@ -85,7 +88,7 @@ class _Constrained(DeconvolutionInterface):
             raise InputError(f"{self.method}: detail needs dwi_file and s0_file")
         settings = dict.fromkeys(self._tunable, 0.0) | vars(standard) | {"order": inputs.sh_order}
         settings |= fixed
-        if (rehearsal := self._rehearsal(response)) is not None:
+        if rehearsal is not None:
             tuned = tune_csd(
                 rehearsal, multi_tissue=self.method == "msmt", order=inputs.sh_order, fixed=fixed
             )

@@ -16,14 +16,16 @@ from hardiflow.methods.signal.estimator import Estimator
 from hardiflow.methods.simulation.calibration import Calibration, Simulated
 from hardiflow.methods.simulation.crossings import crossing_tissue
 from hardiflow.methods.simulation.multitensor import Tissue
+from hardiflow.methods.sphere.directions import random_directions
 from hardiflow.methods.sphere.harmonics import sh_basis
 
-__all__ = ["Rehearsal", "Tuned", "tune_csd"]
+__all__ = ["Rehearsal", "Tuned", "neighbour_coherence", "tune_csd"]
 
 _THRESHOLDS = (0.1, 0.2, 0.3, 0.4)
 _WORTHWHILE = 0.002  # a smaller rise of the merit is chance
 _NEARLY_BEST = 0.03  # of the success rate
 _HIGHEST_CUT = 0.3  # a user can raise a threshold afterwards, but not lower it
+_WIDEST_FAN = 12  # degrees to either side
 _LADDERS = {
     "detail": (0.0, 0.25, 0.5, 0.75, 1.0),
     "sparsity": (0.0, 0.15, 0.3, 0.45, 0.6),
@@ -76,10 +78,14 @@ class Rehearsal:
         estimator: Estimator,
         response: Response,
         *,
+        coherence: float = 0.0,
         voxels: int = 1500,
         seed: int = 0,
     ) -> "Rehearsal":
-        """Cross fibres like the scan's at any angle over 30 degrees, under the scan's noise."""
+        """Cross fibres like the scan's at any angle over 30 degrees, under the scan's noise.
+
+        ``coherence`` is how alike the scan's neighbouring voxels are, from `neighbour_coherence`.
+        """
         rng, table = np.random.default_rng(seed), calibration.table
         axial, radial = response.diffusivities()
         spread, mean = axial - radial, (axial + 2 * radial) / 3
@@ -94,8 +100,8 @@ class Rehearsal:
             isotropic_share=0.4,
             isotropic=mean,
         )
-        simulated = calibration.observe(tissue, rng)
-        series = estimator.fit_simulated(_truncated(simulated, table, rng))
+        simulated = calibration.observe(_fanned(tissue, rng), rng)
+        series = estimator.fit_simulated(_truncated(simulated, table, coherence, rng))
         twin = tensor_response(list(response.bvalues[1:]), axial=axial, radial=radial)
         gm, csf = (None if r is None else UNIT * r / r[0] for r in (response.gm, response.csf))
         return cls(table, tissue, simulated.raw, series, replace(twin, gm=gm, csf=csf))
@@ -181,16 +187,42 @@ def tune_csd(
     )
 
 
-def _truncated(simulated: Simulated, table: GradientTable, rng: np.random.Generator) -> Simulated:
+def neighbour_coherence(series: np.ndarray, mask: np.ndarray) -> float:
+    """The correlation, 0 to 1, of degree 2 between adjacent voxels of (V, K) masked series."""
+    rows = np.full(mask.shape, -1, np.int32)
+    rows[mask] = np.arange(len(series))
+    shape, shared, own = np.ascontiguousarray(series[:, 1:6]), 0.0, 1e-30
+    for axis in range(3):
+        along = np.moveaxis(rows, axis, 0)
+        paired = (along[1:] >= 0) & (along[:-1] >= 0)
+        first, second = shape[along[1:][paired]], shape[along[:-1][paired]]
+        shared += 2 * np.sum(first * second, dtype=float)
+        own += np.sum(first**2 + second**2, dtype=float)
+    return float(np.clip(shared / own, 0, 1))
+
+
+def _fanned(tissue: Tissue, rng: np.random.Generator) -> Tissue:
+    """Split each fibre in two about its axis, as real ones bend and fan within a voxel."""
+    aside = np.cross(tissue.directions, random_directions(tissue.fractions.shape, rng))
+    aside /= np.linalg.norm(aside, axis=2, keepdims=True)
+    angle = np.radians(rng.uniform(0, _WIDEST_FAN, (*tissue.fractions.shape, 1)))
+    halves = [np.cos(angle) * tissue.directions + sign * np.sin(angle) * aside for sign in (1, -1)]
+    return replace(tissue, directions=np.hstack(halves), fractions=np.tile(tissue.fractions / 2, 2))
+
+
+def _truncated(
+    simulated: Simulated, table: GradientTable, coherence: float, rng: np.random.Generator
+) -> Simulated:
     """Take from the denoised signal the detail that a PCA denoiser would lose with the noise.
 
-    Where it keeps all noise in degrees 2 and 4 it loses no signal. Where it keeps half, it keeps
-    degree 2 alone. It keeps less only where neighbours are alike, and then it keeps their signal.
+    It keeps degree 2 first, so it keeps finer terms only as far as it leaves more than half of the
+    noise of degrees 2 and 4. It also keeps what a voxel shares with its neighbours.
     """
     kept_noise = (simulated.noise.residual / simulated.noise.scatter)[:, None] ** 2
+    chance = (1 - coherence) * np.minimum(2 - 2 * kept_noise, 1)
     noisy = simulated.noisy.copy()
     for shell in table.shells:
         fine = np.linalg.qr(sh_basis(shell.bvecs, 8))[0][:, 6:].astype(np.float32)
-        lost = rng.random((len(noisy), fine.shape[1])) > np.abs(2 * kept_noise - 1)
+        lost = rng.random((len(noisy), fine.shape[1])) < chance
         noisy[:, shell.volumes] -= (noisy[:, shell.volumes] @ fine * lost) @ fine.T
     return replace(simulated, noisy=noisy)
