@@ -13,7 +13,7 @@ _CURVES = {"snr": "SNR {:g}", "bvalue": "b = {:g}"}
 
 
 def plot_lambdas(path: Path, rows: Sequence[Mapping[str, float]]) -> None:
-    """Draw rows of ``bvalue``, ``snr`` and ``lambda``: over SNR on the left, over b on the right."""
+    """Draw rows of ``bvalue``, ``snr`` and ``lambda``, over SNR and over b."""
     figure = Figure(figsize=(10, 4), layout="constrained")
     panels = figure.subplots(1, 2, sharey=True)
     for axes, across, fixed in zip(panels, _AXES, reversed(_AXES), strict=True):

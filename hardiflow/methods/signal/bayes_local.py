@@ -27,7 +27,8 @@ __all__ = ["LocalBayes"]
 
 _LEAST_ORDER = 8  # lower orders are cut from this one, so that finer detail cannot alias into them
 _RARE_MEMBERS = 4
-_ROUGH_PRIOR = 0.2  # of the library's variances; the regressions undo the rough fit's shrinkage
+_ROUGH_PRIOR = 0.15  # of the library's variances; the regressions undo the rough fit's shrinkage
+_PRIOR_DOUBT = 1.15  # on the posterior variance, since the prior is itself an estimate
 _TOLERATED_MISFIT = 1.4  # of the noise variance
 _SHAPE_TERMS = [3, 5, *range(6, 15)]  # of degrees 2 and 4, but those that the pose makes zero
 
@@ -104,6 +105,8 @@ class LocalBayes(Estimator):
         doubt = 1 - _TOLERATED_MISFIT / np.maximum(misfit, _TOLERATED_MISFIT)
         series += doubt[:, None] * (residual @ ridge)
         variance += doubt * np.maximum(seen.shape[1] - variance, 0)
+        # Denoising takes away some signal too, which no residual shows.
+        variance *= _PRIOR_DOUBT * np.sqrt(noise.scatter / noise.residual)
         sd = np.sqrt(variance / np.float32(4 * np.pi)) * unit[:, 0]
         return ShellFit(series[:, : n_coefficients(self.order)], sd=sd)
 
