@@ -1,7 +1,7 @@
 """What the interfaces of the diffusion ODFs and of Richardson-Lucy deconvolution share."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 from nipype.interfaces.base import File, isdefined, traits
@@ -12,10 +12,11 @@ from hardiflow.io.calibration import load_calibration
 from hardiflow.io.estimator import load_estimator
 from hardiflow.io.gradients import load_table
 from hardiflow.methods.gradients import GradientTable
-from hardiflow.methods.orientation._trials import draw_crossings, success_rate
+from hardiflow.methods.orientation._trials import draw_crossings, success_rates
 from hardiflow.methods.simulation.calibration import Calibration, Simulated
 from hardiflow.methods.simulation.multitensor import Tissue
 
+_THRESHOLDS = (0.5, 0.4, 0.3, 0.2, 0.1)
 _AS_GOOD = 0.01  # success rates this close differ by chance
 
 
@@ -26,17 +27,7 @@ def positive_trait(default: float | None = None, *, desc: str, above: float = 0.
     return traits.Range(low=above, value=default, exclude_low=True, usedefault=True, desc=desc)
 
 
-def peak_threshold_trait(default: float) -> Any:
-    return traits.Range(
-        0.0, 1.0, default, usedefault=True, desc="least height of a peak, relative to the highest"
-    )
-
-
-class OdfInputSpec(OrientationInputSpec):
-    peak_threshold = peak_threshold_trait(0.3)
-
-
-class SimulatorInputSpec(OdfInputSpec):
+class SimulatorInputSpec(OrientationInputSpec):
     calibration_file = File(exists=True, desc="the scan's simulator, to choose what is not given")
     trials = traits.Range(low=50, value=1000, usedefault=True, desc="simulated voxels to choose on")
     seed = traits.Range(low=0, value=0, usedefault=True, desc="seed of the simulations")
@@ -52,6 +43,12 @@ class OdfInterface(OrientationInterface):
 
     _description = "Diffusion orientation distribution function, of unit mass"
     _above_minimum = True
+    #: The peak threshold where none is given or chosen; Gorczewski's.
+    _usual_threshold: ClassVar[float] = 0.3
+
+    def _compute(self) -> None:
+        self._record.parameters["PeakThreshold"] = self._usual_threshold
+        super()._compute()
 
     def _attenuation(self, path: str) -> tuple[np.ndarray, np.ndarray, GradientTable]:
         """An image's (V, N) S/S0, its (V,) S0 (infinite in an empty voxel), and its table."""
@@ -88,13 +85,21 @@ class OdfInterface(OrientationInterface):
         return estimator.fit_simulated(simulated)[-1], simulated.tissue
 
     def _best(self, candidates: Mapping[Any, np.ndarray], truth: Tissue) -> Any:
-        """The first setting whose series finds the fibres about as often as the best one's."""
-        threshold, is_odf = self.inputs.peak_threshold, self._above_minimum
+        """The first setting that finds the fibres about as often as the best one.
+
+        Each has its own best peak threshold, and that of the chosen one goes into the record.
+        """
+        thresholds = [*self._given("peak_threshold").values()] or _THRESHOLDS
         rates = {
-            setting: success_rate(series, truth, threshold=threshold, is_odf=is_odf)
+            setting: success_rates(series, truth, thresholds, is_odf=self._above_minimum)
             for setting, series in candidates.items()
         }
-        chosen = next(s for s, rate in rates.items() if rate >= max(rates.values()) - _AS_GOOD)
-        self._record.diagnostics["SimulatedSuccess"] = rates
-        self._record.parameters |= {"SimulatedSuccess": rates[chosen], "Seed": self.inputs.seed}
+        best = {setting: max(by_threshold) for setting, by_threshold in rates.items()}
+        chosen = next(s for s, rate in best.items() if rate >= max(best.values()) - _AS_GOOD)
+        self._record.diagnostics["SimulatedSuccess"] = best
+        self._record.parameters |= {
+            "PeakThreshold": thresholds[np.argmax(rates[chosen])],
+            "SimulatedSuccess": best[chosen],
+            "Seed": self.inputs.seed,
+        }
         return chosen

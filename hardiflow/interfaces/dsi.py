@@ -5,13 +5,14 @@ from nipype.interfaces.base import File, traits
 
 from hardiflow.errors import InputError
 from hardiflow.interfaces._measured import sh_order_trait
-from hardiflow.interfaces._odf import OdfInputSpec, OdfInterface, positive_trait
+from hardiflow.interfaces._odf import OdfInterface, positive_trait
+from hardiflow.interfaces._orientation import OrientationInputSpec
 from hardiflow.methods.orientation.dsi import dsi_odf
 
 __all__ = ["DiffusionSpectrum"]
 
 
-class _InputSpec(OdfInputSpec):
+class _InputSpec(OrientationInputSpec):
     dwi_file = File(exists=True, mandatory=True, desc="4D image on a Cartesian grid in q-space")
     gradients_file = File(exists=True, mandatory=True, desc="rows of x y z b, in world RAS")
     sh_order = sh_order_trait()
@@ -34,7 +35,7 @@ class DiffusionSpectrum(OdfInterface):
         inputs = self.inputs
         signal, _, table = self._attenuation(inputs.dwi_file)
         radii = (inputs.inner_radius, inputs.outer_radius)
-        self._record.parameters = {
+        self._record.parameters |= {
             "GridSize": inputs.grid_size,
             "Radii": radii,
             "RadialStep": inputs.radial_step,

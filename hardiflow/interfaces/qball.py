@@ -5,7 +5,8 @@ from nipype.interfaces.base import File, isdefined, traits
 
 from hardiflow.errors import InputError
 from hardiflow.interfaces._measured import sh_order_trait
-from hardiflow.interfaces._odf import OdfInputSpec, OdfInterface, SimulatorInputSpec, positive_trait
+from hardiflow.interfaces._odf import OdfInterface, SimulatorInputSpec, positive_trait
+from hardiflow.interfaces._orientation import OrientationInputSpec
 from hardiflow.methods.gradients import Shell
 from hardiflow.methods.orientation.qball import numeric_qball_matrix, qball_odf, unit_mass
 
@@ -14,7 +15,7 @@ __all__ = ["NumericQBall", "QBall"]
 _WIDTHS = (25.0, 20.0, 16.0, 13.0, 10.0, 8.0, 6.0, 4.0)
 
 
-class _InputSpec(OdfInputSpec):
+class _InputSpec(OrientationInputSpec):
     sh_file = File(exists=True, mandatory=True, desc="SH series of S/S0 of one shell")
 
 

@@ -6,12 +6,7 @@ import numpy as np
 from nipype.interfaces.base import File, isdefined, traits
 
 from hardiflow.interfaces._measured import sh_order_trait
-from hardiflow.interfaces._odf import (
-    OdfInterface,
-    SimulatorInputSpec,
-    peak_threshold_trait,
-    positive_trait,
-)
+from hardiflow.interfaces._odf import OdfInterface, SimulatorInputSpec, positive_trait
 from hardiflow.interfaces._orientation import OrientationOutputSpec
 from hardiflow.io.response import load_response
 from hardiflow.methods.gradients import GradientTable
@@ -40,7 +35,6 @@ class _InputSpec(SimulatorInputSpec):
     sigma_file = File(exists=True, desc="noise in each real channel, before denoising")
     response_file = File(exists=True, desc="response from which to take the fibre's diffusivities")
     sh_order = sh_order_trait()
-    peak_threshold = peak_threshold_trait(0.2)
     iterations = traits.Range(low=1, desc="more give sharper lobes; chosen if not given")
     axes = traits.Range(30, 3000, 362, usedefault=True, desc="fibre axes in the dictionary")
     axial = positive_trait(desc="fibre's axial diffusivity, mm2/s; the response's if not given")
@@ -84,6 +78,7 @@ class _Lucy(OdfInterface):
     output_spec = _OutputSpec
     _description = "Fibre orientation distribution; its integral is the white matter fraction"
     _above_minimum = False
+    _usual_threshold = 0.2
     _phrase: ClassVar[str]
 
     def _solve(self, signal: np.ndarray, dictionary: Dictionary, **options: Any) -> LucyFit:

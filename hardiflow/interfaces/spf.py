@@ -132,7 +132,7 @@ class SphericalPolarFourier(OdfInterface):
         damping: dict[str, Any],
     ) -> np.ndarray:
         inputs, record = self.inputs, self._record
-        record.parameters = {
+        record.parameters |= {
             "Fit": inputs.fit,
             "AngularDamping": damping["angular_damping"],
             "RadialDamping": damping["radial_damping"],

@@ -18,6 +18,7 @@ from hardiflow.validation.experiment import Comparison, Experiment, Plot, Result
 _SIGMAS = (0.02, 0.04, 0.06, 0.08, 0.1, 0.15, 0.2)
 _PAPER_SIGMA = 0.1  # gives about the input PSNR of the paper's figures 2 and 3, 18.5 dB
 _WEIGHTS = (0.1, 0.3, 1.0, 3.0, 10.0, 30.0)
+_DEFAULT = _WEIGHTS.index(1)
 
 
 class _Phantom:
@@ -91,13 +92,13 @@ def regularisation(run: Run) -> Result:
         Comparison(
             f"PSNR with the {name} term, at its best weight",
             "a modest gain",
-            f"{max(curve):.1f} against {without:.1f} dB ({curve[_WEIGHTS.index(1)]:.1f} at weight 1)",
+            f"{max(curve):.1f} against {without:.1f} dB ({curve[_DEFAULT]:.1f} at weight 1)",
             max(curve) > without,
         )
         for name, curve in curves.items()
     ]
     exact, gaussian, smooth = (
-        gfa(phantom.basis.funk_radon(fit, 1000))
+        gfa(phantom.basis.odf(fit))
         for fit in (
             phantom.fit(phantom.clean, sigma, likelihood="gaussian"),
             phantom.fit(noisy, sigma, likelihood="gaussian"),
@@ -118,7 +119,7 @@ def regularisation(run: Run) -> Result:
         "assemlal-regularisation",
         "Assemlal, figures 3 and 4b: spatial regularisation",
         f"The same phantom with an input PSNR of {psnr(noisy, phantom.clean):.1f} dB (the paper's "
-        "is 18.5), and the Rician likelihood. GFA is that of the Funk-Radon transform at b=1000, "
+        "is 18.5), and the Rician likelihood. GFA is that of the ODF, "
         "against the noise-free fit's.",
         comparisons,
         [Plot("Spatial term", "weight", "PSNR of the fit (dB)", _WEIGHTS, curves, log_x=True)],

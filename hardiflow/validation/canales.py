@@ -1,7 +1,7 @@
 """Canales-Rodríguez et al. (2015): RUMBA-SD against damped Richardson-Lucy, and total variation."""
 
 from collections.abc import Sequence
-from functools import cache
+from functools import cache, partial
 from typing import Literal
 
 import numpy as np
@@ -22,6 +22,7 @@ from hardiflow.validation.experiment import Comparison, Experiment, Plot, Result
 _SNR, _COILS, _AXIAL, _RADIAL = 15, 8, 1.7e-3, 0.3e-3
 _NOISES: dict[str, Literal["smf", "sos"]] = {"Rician": "smf", "noncentral chi": "sos"}
 _METHODS = ("RUMBA", "dRL")
+_LONGER = "RUMBA+TV, 600 iterations"
 _SETUP = (
     "70 directions, b=3000, SNR 15, 8 coils with a correlation of 0.05, 200 iterations, the true "
     "diffusivities in the dictionary; peaks are mesh maxima above 0.1 of the highest. A crossing "
@@ -31,10 +32,10 @@ _SETUP = (
 
 def crossing_angle(run: Run) -> Result:
     """Figure 1: the smallest angle that each method resolves."""
-    n, angles = (500, np.arange(25, 91, 2.5)) if run.full else (80, np.arange(30, 71, 5))
+    n, angles = (500, np.arange(25, 91, 2.5)) if run.full else (80, np.linspace(30, 70, 9))
     comparisons, plots = [], []
     for (noise, combination), published in zip(_NOISES.items(), (5, 10), strict=True):
-        cases = [_two_fibres(angle, 0.5, n, run.rng()) for angle in angles]
+        cases = [_two_fibres(float(angle), 0.5, n, run.rng()) for angle in angles]
         resolved, errors = _sweep(cases, combination, run)
         ours, theirs = (_first_resolved(angles, resolved[method]) for method in _METHODS)
         comparisons.append(
@@ -72,7 +73,7 @@ def minor_fibre(run: Run) -> Result:
                 f"{noise}: smallest fraction found",
                 "RUMBA below dRL",
                 f"{ours:.2f} against {theirs:.2f}",
-                bool(ours < theirs),
+                bool(ours < theirs - 0.005),
             )
         )
         plots.append(Plot(f"{noise} noise", "minor fraction", "resolved (%)", shares, resolved))
@@ -103,6 +104,8 @@ def total_variation(run: Run) -> Result:
             for suffix, tv in (("", None), ("+TV", TotalVariation(mask))):
                 peaks = _peaks(method, noisy, 1, tv, run)[crossing]
                 curves.setdefault(method + suffix, []).append(_resolved(peaks, truth))
+        longer = _peaks("RUMBA", noisy, 1, TotalVariation(mask), run, iterations=600)[crossing]
+        curves.setdefault(_LONGER, []).append(_resolved(longer, truth))
     comparisons = []
     for angle, method, claim in (
         (45, "RUMBA", "resolved with TV"),
@@ -120,6 +123,8 @@ def total_variation(run: Run) -> Result:
                 holds if claim else None,
             )
         )
+    eventually = f"{curves[_LONGER][angles.index(33)]:.0f}% with TV"
+    comparisons.append(Comparison("33° phantom, RUMBA, 600 iterations", "no figure", eventually))
     return Result(
         "canales-tv",
         "Canales-Rodríguez, figures 3 to 5: total variation",
@@ -163,12 +168,15 @@ def _sweep(
 
 
 def _peaks(
-    method: str, signal: np.ndarray, coils: int, tv: TotalVariation | None, run: Run
+    method: str,
+    signal: np.ndarray,
+    coils: int,
+    tv: TotalVariation | None,
+    run: Run,
+    iterations: int = 200,
 ) -> np.ndarray:
-    if method == "RUMBA":
-        fit = rumba(signal, _dictionary(), coils=coils, tv=tv, threads=run.threads)
-    else:
-        fit = damped_lucy(signal, _dictionary(), tv=tv, threads=run.threads)
+    solve = partial(rumba, coils=coils) if method == "RUMBA" else damped_lucy
+    fit = solve(signal, _dictionary(), iterations=iterations, tv=tv, threads=run.threads)
     return mesh_peaks(fit.fibres, fit.dictionary.axes, threshold=0.1, most=4)
 
 

@@ -78,7 +78,7 @@ def anisotropy(run: Run) -> Result:
     comparisons.append(
         Comparison.within("b=1500 as printed, SNR 35, 1 fibre", 0.18, as_printed, 0.015, digits=3)
     )
-    curves = [dict(zip(_KINDS, table.T, strict=True)) for table in (ours, published)]
+    curves, rings = (dict(zip(_KINDS, table.T, strict=True)) for table in (ours, published))
     return Result(
         "descoteaux-gfa",
         "Descoteaux, table 2: GFA of the Q-ball ODF",
@@ -87,7 +87,7 @@ def anisotropy(run: Run) -> Result:
         "gives no isotropic diffusivity; ours is the fibres' mean. A row is reproduced if the "
         "three with fibres are within 0.015, which is 0.01 and the table's rounding.",
         comparisons,
-        [Plot("GFA", "", "GFA", labels, *curves)],
+        [Plot("GFA", "", "GFA", labels, curves, rings)],
     )
 
 

@@ -70,7 +70,7 @@ def _points(plot: Plot) -> list[dict[str, Any]]:
         {
             "plot": f"{plot.title}: {plot.ylabel}",
             "curve": name,
-            "x": x if isinstance(x, str) else float(x),
+            "x": np.asarray(x).item(),
             "published": float(plot.published.get(name, blank)[index]),
             "hardiflow": float(plot.ours.get(name, blank)[index]),
         }

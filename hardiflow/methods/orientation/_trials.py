@@ -1,5 +1,6 @@
 """Trying an ODF method's settings on the scan's simulator."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -13,11 +14,12 @@ from hardiflow.methods.simulation.crossings import crossing_tissue
 from hardiflow.methods.simulation.multitensor import Tissue
 from hardiflow.methods.simulation.series import true_series
 from hardiflow.methods.simulation.tissue import select_tissue
-from hardiflow.methods.sphere.harmonics import gfa
+from hardiflow.methods.sphere.directions import hemisphere
+from hardiflow.methods.sphere.harmonics import gfa, order_of, sh_basis
 
 _FIBROUS = 0.25  # the share of the population that lends its diffusivities
-_LEVELS = 6
-_ISOTROPIC_VOXELS = 3000
+_LEVELS = 10
+_ISOTROPIC_VOXELS = 4000
 
 
 def draw_crossings(calibration: Calibration, n: int, rng: np.random.Generator) -> Simulated:
@@ -32,10 +34,17 @@ def draw_crossings(calibration: Calibration, n: int, rng: np.random.Generator) -
     return replace(calibration, noise=calibration.noise[donors]).observe(tissue, rng)
 
 
-def success_rate(series: np.ndarray, tissue: Tissue, *, threshold: float, is_odf: bool) -> float:
-    """The share of voxels whose (n, K) series has one peak near each fibre, and no other."""
-    peaks = find_peaks(series, max_peaks=4, threshold=threshold, above_minimum=is_odf)
-    return score_peaks(peaks, tissue.directions, tissue.fractions).success_rate
+def success_rates(
+    series: np.ndarray, tissue: Tissue, thresholds: Sequence[float], *, is_odf: bool
+) -> list[float]:
+    """At each threshold, the share of (n, K) series with a peak near each fibre and no other."""
+    peaks = find_peaks(series, max_peaks=4, threshold=min(thresholds), above_minimum=is_odf)
+    if is_odf:
+        lowest = (series @ sh_basis(hemisphere(300), order_of(series.shape[1])).T).min(axis=1)
+        heights = np.linalg.norm(peaks, axis=2, keepdims=True) + 1e-30
+        peaks = peaks * (1 - np.maximum(lowest, 0)[:, None, None] / heights)
+    truth = tissue.directions, tissue.fractions
+    return [score_peaks(peaks, *truth, threshold=share).success_rate for share in thresholds]
 
 
 def isotropic_gfa(
@@ -50,14 +59,17 @@ def isotropic_gfa(
 
     One threshold would not do: the darker a voxel, the more of its shape is noise.
     """
-    bvalue = calibration.table.shells[-1].bvalue
-    mean = true_series(calibration.tissue, bvalue, 0)[:, 0] / np.sqrt(4 * np.pi)
-    twins = replace(
-        calibration.tissue,
-        fractions=0 * calibration.tissue.fractions,
-        isotropic=-np.log(np.clip(mean, 1e-6, 1)) / bvalue,
-    )
-    simulated = replace(calibration, tissue=twins).draw(_ISOTROPIC_VOXELS, rng)
+    bvalue, n = calibration.table.shells[-1].bvalue, _ISOTROPIC_VOXELS
+    brightness = signal[signal[:, 0] > 0, 0] if (signal[:, 0] > 0).any() else np.ones(1)
+    # The fit may hold the noise floor, so some twins must be darker than it.
+    means = np.quantile(brightness, (np.arange(n) + 0.5) / n) * rng.uniform(0.7, 1, n)
+    # Noise is matched by rank of signal, as CSF has both the least signal and the least noise.
+    population = true_series(calibration.tissue, bvalue, 0)[:, 0]
+    ranked = np.argsort(population, kind="stable")
+    donors = ranked[np.arange(n) * len(ranked) // n]
+    diffusivities = -np.log(np.clip(means / np.sqrt(4 * np.pi), 1e-6, 1)) / bvalue
+    twins = Tissue(np.tile(np.eye(3)[:1], (n, 1, 1)), np.zeros((n, 1)), isotropic=diffusivities)
+    simulated = Calibration(calibration.table, twins, calibration.noise[donors]).draw(n, rng)
     fitted = estimator.fit_simulated(simulated)[-1]
     levels = np.array_split(fitted[np.argsort(fitted[:, 0], kind="stable")], _LEVELS)
     return np.interp(

@@ -3,13 +3,15 @@
 Equations are those of Canales-Rodríguez et al. (2015).
 """
 
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from typing import Literal
 
 import numpy as np
+from threadpoolctl import threadpool_limits
 
 from hardiflow.errors import InputError
-from hardiflow.methods._parallel import iterate_blocks, map_blocks, progress_listener
+from hardiflow.methods._parallel import map_blocks, progress_listener
 from hardiflow.methods.gradients import GradientTable
 from hardiflow.methods.orientation._lucy_kernels import (
     apply_total_variation,
@@ -227,21 +229,25 @@ class _Solver:
         previous, strength = np.empty_like(self.weights), np.empty_like(self.variance)
         filled = self.signal.any(axis=1)
 
-        def advance(chunk: slice) -> None:
-            for first in range(chunk.start, chunk.stop, _BLOCK):
-                voxels = slice(first, first + _BLOCK)
-                self.weights[voxels] = previous[voxels]
-                self._advance(voxels, 1)
-                links = near.ahead, near.behind, near.closeness
-                apply_total_variation(
-                    self.weights[voxels], first, previous, *links, strength[voxels]
-                )
+        def advance(first: int) -> None:
+            voxels = slice(first, first + _BLOCK)
+            self.weights[voxels] = previous[voxels]
+            self._advance(voxels, 1)
+            links = near.ahead, near.behind, near.closeness
+            apply_total_variation(self.weights[voxels], first, previous, *links, strength[voxels])
 
-        for done in range(1, iterations + 1):
-            if tv.weight == "global":
-                strength[:] = self.variance[filled].mean(dtype=float) if filled.any() else 0
-            else:
-                strength[:] = self.variance if tv.weight == "local" else tv.weight
-            previous, self.weights = self.weights, previous
-            list(iterate_blocks(advance, len(strength), block=8 * _BLOCK, threads=threads))
-            progress_listener.get()(done / iterations)
+        def advance_all(firsts: np.ndarray) -> None:
+            for first in firsts:
+                advance(first)
+
+        # One pool for all the iterations: setting one up costs as much as 2000 voxels do.
+        shares = np.array_split(np.arange(0, len(strength), _BLOCK), 4 * threads)
+        with threadpool_limits(1), ThreadPoolExecutor(threads) as pool:
+            for done in range(1, iterations + 1):
+                if tv.weight == "global":
+                    strength[:] = self.variance[filled].sum(dtype=float) / max(filled.sum(), 1)
+                else:
+                    strength[:] = self.variance if tv.weight == "local" else tv.weight
+                previous, self.weights = self.weights, previous
+                list(pool.map(advance_all, shares))
+                progress_listener.get()(done / iterations)

@@ -5,7 +5,6 @@ Both methods multiply each coefficient by a factor of its degree, and keep the O
 
 import numpy as np
 
-from hardiflow.methods.orientation.linear import sdt_kernel
 from hardiflow.methods.sphere.harmonics import degrees
 
 __all__ = ["FIBRE_SHARPNESS", "dft_factors", "laplacian_factors"]
@@ -26,4 +25,13 @@ def dft_factors(order: int, sharpness: float, *, fibre: float = FIBRE_SHARPNESS)
     A response is (1 - (1 - 1/k^2) t^2)^(-1/2) at cosine t to the fibre, so k > 1 is the ratio of
     its largest value to its smallest. ``fibre`` is k before, and ``sharpness`` is k after.
     """
-    return (sdt_kernel(sharpness**-2, order) / sdt_kernel(fibre**-2, order)).astype(np.float32)
+    return (_eigenvalues(order, sharpness) / _eigenvalues(order, fibre)).astype(np.float32)
+
+
+def _eigenvalues(order: int, k: float) -> np.ndarray:
+    # With t = sin(a) / e the response cancels against dt, however sharp it is.
+    eccentricity = np.sqrt(1 - 1 / k**2)
+    nodes, weights = np.polynomial.legendre.leggauss(48)
+    cosines = np.sin(nodes * np.arcsin(eccentricity)) / eccentricity
+    integrals = weights @ np.polynomial.legendre.legvander(cosines, order)
+    return integrals[degrees(order)] / integrals[0]
