@@ -131,7 +131,7 @@ class TrackingInterface(MaskedInterface):
     def _describe(self, tracker: Tracker, kept: int) -> None:
         inputs, rules = self.inputs, tracker.rules
         source = "as given" if isdefined(inputs.stop_threshold) else "set from the scan"
-        seeding = "the given seeds" if inputs.seeds_file else "the voxels above the stop threshold"
+        seeding = "the given seeds" if inputs.seeds_file else "the voxels that hold a fibre"
         if inputs.seed_grid:
             seeding += f", on a grid of {inputs.seed_grid**3} points per voxel"
         self._record.parameters["Seeding"] = seeding

@@ -91,6 +91,8 @@ class SelectStreamlines(MethodInterface):
                 self._check_place(region, low, high, scan_grid)
 
         ending = inputs.tract_format or format_of(inputs.tractogram_file)
+        if ending != "tck" and grid is None:
+            raise UsageError(f"{inputs.tractogram_file}: names no grid; give one with --reference")
         path = self._output("tractogram_file", f"selected.{ending}")
         record.qc["streamlines"] = save_streamlines(path, selected(), grid=grid)
         if grid and density:

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from hardiflow.methods._parallel import kernel
-from hardiflow.methods.tracking._grid import Grid, is_passable
+from hardiflow.methods.tracking._grid import Grid, in_fibre_voxel, is_passable
 from hardiflow.methods.tracking._vectors import (
     NOWHERE,
     Vector,
@@ -20,7 +20,9 @@ from hardiflow.methods.tracking._vectors import (
     unit,
 )
 
-_RINGS, _SPOKES = 3, 8  # the deflections that are tried
+# The deflections that are tried.
+_RINGS = 3
+_SPOKES = np.array([(math.cos(turn), math.sin(turn)) for turn in np.arange(8) * math.pi / 4])
 
 
 class Limits(NamedTuple):
@@ -32,7 +34,10 @@ class Limits(NamedTuple):
     momentum: float
     weighted_momentum: bool
     deflection: float  # its tangent
-    sight: int
+    leeway: float
+    probes: int  # the points at which one step is checked
+    sight: int  # and those at which the way ahead is
+    probation: int  # the steps for which a streamline must go on after a deflection
     min_points: int
     max_points: int
 
@@ -70,23 +75,44 @@ def compile_tracer(steer: Callable[..., tuple[Vector, float]]) -> Any:
             _put(points, first, start)
             end = first + 1
             for side in range(2):
-                point, heading, strength = start, outset, 0.0
+                point, heading, strength, leeway = start, outset, 0.0, limits.leeway
+                begun, fork, fork_heading, deflected = end, end, heading, -limits.max_points
                 while end - first < limits.max_points:
                     # Looking half a step ahead makes the path second-order at no cost.
                     middle = moved(point, 0.5 * limits.step, heading)
                     momentum = limits.momentum * (strength if limits.weighted_momentum else 1.0)
-                    direction, strength = steer(field, grid, limits, walker, middle, heading)
-                    if not strength > limits.threshold:
-                        break
-                    heading = _settle(grid, limits, point, heading, direction, momentum)
-                    if heading == NOWHERE:
-                        break
-                    if end == first + 1:
-                        outset = heading
-                    point = moved(point, limits.step, heading)
+                    wanted, strength = steer(field, grid, limits, walker, middle, heading)
+                    taken = NOWHERE
+                    if strength > limits.threshold and dot(wanted, heading) >= limits.min_cosine:
+                        if momentum > 0:
+                            wanted = unit(moved(scaled(wanted, 1 - momentum), momentum, heading))
+                        taken = _avoid_edge(grid, limits, point, heading, wanted, leeway > 0)
+                    recent = end - deflected <= limits.probation
+                    if taken == NOWHERE:
+                        if not recent:
+                            break
+                        # The deflection led nowhere: this is the bundle's end, not its flank.
+                        end, heading, deflected, leeway = (
+                            fork,
+                            fork_heading,
+                            -limits.max_points,
+                            0.0,
+                        )
+                        point = row_of(points, end - 1)
+                        continue
+                    if taken != wanted:
+                        aside = moved(taken, -1.0, wanted)
+                        leeway -= limits.step * math.sqrt(dot(aside, aside))
+                        if not recent:
+                            fork, fork_heading, deflected = end, heading, end
+                    heading, point = taken, moved(point, limits.step, taken)
                     _put(points, end, point)
                     end += 1
+                while end > begun and not in_fibre_voxel(grid, row_of(points, end - 1)):
+                    end -= 1
                 if side == 0:
+                    if end > first + 1:
+                        outset = unit(moved(row_of(points, first + 1), -1.0, start))
                     _reverse(points, first, end)
                     outset = scaled(outset, -1.0)
             counts[index] = end - first if end - first >= limits.min_points else 0
@@ -98,38 +124,36 @@ def compile_tracer(steer: Callable[..., tuple[Vector, float]]) -> Any:
 
 
 @inner
-def _settle(
-    grid: Grid, limits: Limits, point: Vector, heading: Vector, direction: Vector, momentum: float
+def _avoid_edge(
+    grid: Grid, limits: Limits, point: Vector, heading: Vector, wanted: Vector, may_turn: bool
 ) -> Vector:
-    """The direction of the next step after momentum and deflection, or NOWHERE to stop."""
-    if dot(direction, heading) < limits.min_cosine:
-        return NOWHERE
-    if momentum > 0:
-        direction = unit(moved(scaled(direction, 1 - momentum), momentum, heading))
-    clear = _clear_steps(grid, limits, point, direction)
-    if clear < limits.sight and limits.deflection > 0:
-        # Fibres do not end on the flank of their bundle: take the least turn that stays inside.
-        first, second = across(direction)
+    """The wanted direction, or the least turn from it that stays among fibres, or NOWHERE."""
+    clear = _clear_probes(grid, limits, point, wanted)
+    if clear < limits.sight and may_turn:
+        first, second = across(wanted)
         for ring in range(1, _RINGS + 1):
             radius, total = limits.deflection * ring / _RINGS, NOWHERE
-            for spoke in range(_SPOKES):
-                azimuth = 2 * math.pi * spoke / _SPOKES
-                aside = moved(scaled(first, math.cos(azimuth)), math.sin(azimuth), second)
-                trial = unit(moved(direction, radius, aside))
+            for spoke in range(len(_SPOKES)):
+                aside = moved(scaled(first, _SPOKES[spoke, 0]), _SPOKES[spoke, 1], second)
+                trial = unit(moved(wanted, radius, aside))
                 if (
                     dot(trial, heading) >= limits.min_cosine
-                    and _clear_steps(grid, limits, point, trial) == limits.sight
+                    and _clear_probes(grid, limits, point, trial) == limits.sight
                 ):
                     total = moved(total, 1.0, trial)
-            if total != NOWHERE and is_passable(grid, moved(point, limits.step, unit(total))):
+            if (
+                total != NOWHERE
+                and _clear_probes(grid, limits, point, unit(total)) >= limits.probes
+            ):
                 return unit(total)
-    return direction if clear else NOWHERE
+    return wanted if clear >= limits.probes else NOWHERE
 
 
 @inner
-def _clear_steps(grid: Grid, limits: Limits, point: Vector, direction: Vector) -> int:
+def _clear_probes(grid: Grid, limits: Limits, point: Vector, direction: Vector) -> int:
+    spacing = limits.step / limits.probes
     for taken in range(limits.sight):
-        if not is_passable(grid, moved(point, (taken + 1) * limits.step, direction)):
+        if not is_passable(grid, moved(point, (taken + 1) * spacing, direction)):
             return taken
     return limits.sight
 

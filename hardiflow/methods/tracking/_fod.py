@@ -23,7 +23,7 @@ from hardiflow.methods.tracking._vectors import (
 )
 
 #: The least and the most that the stop threshold can be, as shares of a typical fibre's amplitude.
-THRESHOLD_RANGE = (0.12, 0.3)
+THRESHOLD_RANGE = (0.06, 0.18)
 _FLOOR_DIRECTIONS = 100
 _NEWTON_STEPS = 10
 _CONVERGED = 0.15  # of the longest step; the error that is left is of the third order in it

@@ -1,10 +1,15 @@
 """Looking up masked voxels from world positions."""
 
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
 
 from hardiflow.methods.tracking._vectors import Vector, dot, inner
+
+_EDGE = 0.26
+#: In voxels: points this far apart cannot straddle a gap, which is closed for twice `_EDGE`.
+PROBE_SPACING = 0.51
 
 
 class Grid(NamedTuple):
@@ -13,12 +18,12 @@ class Grid(NamedTuple):
     Attributes
     ----------
     rows : each voxel's row in a (V, K) array; -1 outside the mask.
-    passable : (V,) whether a streamline may enter the voxel.
+    cells : for the cube above each voxel's centre, a bit for each corner that holds a fibre.
     axes, origin : the rows and the offset of the map from world mm to padded indices.
     """
 
     rows: np.ndarray
-    passable: np.ndarray
+    cells: np.ndarray
     axes: tuple[Vector, Vector, Vector]
     origin: Vector
 
@@ -26,9 +31,12 @@ class Grid(NamedTuple):
 def make_grid(mask: np.ndarray, affine: np.ndarray, passable: np.ndarray) -> Grid:
     rows = np.full(np.add(mask.shape, 2), -1, np.int32)
     rows[1:-1, 1:-1, 1:-1][mask] = np.arange(np.count_nonzero(mask))
+    fibres, cells = np.append(passable, False)[rows].view(np.uint8), np.zeros(rows.shape, np.uint8)
+    for corner, offsets in enumerate(product((0, 1), repeat=3)):
+        cells |= np.roll(fibres, np.negative(offsets), axis=(0, 1, 2)) << corner
     inverse = np.linalg.inv(np.asarray(affine, float))
     x, y, z = map(tuple, inverse[:3, :3].tolist())
-    return Grid(rows, passable, (x, y, z), tuple((inverse[:3, 3] + 1).tolist()))
+    return Grid(rows, cells, (x, y, z), tuple((inverse[:3, 3] + 1).tolist()))
 
 
 def nearest_rows(grid: Grid, points: np.ndarray) -> np.ndarray:
@@ -73,9 +81,36 @@ def nearest_row(grid: Grid, point: Vector) -> int:
 
 
 @inner
+def in_fibre_voxel(grid: Grid, point: Vector) -> bool:
+    x, y, z = _locate(grid, point)
+    return grid.cells[int(x + 0.5), int(y + 0.5), int(z + 0.5)] & 1 == 1
+
+
+@inner
 def is_passable(grid: Grid, point: Vector) -> bool:
-    row = nearest_row(grid, point)
-    return row >= 0 and grid.passable[row]
+    """Whether a point is in the mask and among fibres.
+
+    Their edge is interpolated, so that the steps of an oblique bundle's surface trap nothing,
+    and yet a gap of one voxel stays closed.
+    """
+    x, y, z = _locate(grid, point)
+    i, j, k = int(x), int(y), int(z)
+    corners = grid.cells[i, j, k]
+    if corners == 255:
+        return True
+    if grid.rows[int(x + 0.5), int(y + 0.5), int(z + 0.5)] < 0:
+        return False
+    share = 0.0
+    for corner in range(8):
+        share += (corners >> corner & 1) * _weight(corner, x - i, y - j, z - k)
+    return share > _EDGE
+
+
+@inner
+def _weight(corner: int, x: float, y: float, z: float) -> float:
+    return (
+        (x if corner & 4 else 1 - x) * (y if corner & 2 else 1 - y) * (z if corner & 1 else 1 - z)
+    )
 
 
 @inner
@@ -89,10 +124,9 @@ def interpolate(grid: Grid, values: np.ndarray, point: Vector, result: np.ndarra
         result[column] = 0
     total = 1e-20
     for corner in range(8):
-        a, b, c = corner >> 2, (corner >> 1) & 1, corner & 1
-        row = grid.rows[i + a, j + b, k + c]
+        row = grid.rows[i + (corner >> 2), j + (corner >> 1 & 1), k + (corner & 1)]
         if row >= 0:
-            weight = np.float32((x if a else 1 - x) * (y if b else 1 - y) * (z if c else 1 - z))
+            weight = np.float32(_weight(corner, x, y, z))
             total += weight
             for column in range(size):
                 result[column] += weight * values[row, column]

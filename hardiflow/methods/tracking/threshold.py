@@ -1,11 +1,11 @@
-"""The stop threshold, taken from the scan."""
+"""The stop threshold and the voxels to seed, taken from the scan."""
 
 from dataclasses import dataclass
 
 import numpy as np
 
 from hardiflow.errors import InputError
-from hardiflow.methods.tracking._grid import make_grid, nearest_rows, transform
+from hardiflow.methods.tracking._grid import Grid, make_grid, nearest_rows, transform
 
 __all__ = ["FibreContrast", "measure_contrast"]
 
@@ -60,3 +60,21 @@ def measure_contrast(peaks: np.ndarray, mask: np.ndarray, affine: np.ndarray) ->
     balance = np.cumsum(votes[rising])
     noise = strength[rising[balance.argmin()]] if balance.min() < 0 else 0
     return FibreContrast(float(typical), float(noise))
+
+
+def _bundle_cores(peaks: np.ndarray, grid: Grid, candidates: np.ndarray) -> np.ndarray:
+    """Which of the (V,) candidates have at least half the strength of their bundle next door.
+
+    The rest are its fringe, mostly outside it, whose faint peaks are lost at the first crossing.
+    """
+    chosen = np.flatnonzero(candidates)
+    sizes = np.linalg.norm(peaks, axis=2)
+    main = peaks[chosen, sizes[chosen].argmax(axis=1)]
+    strength, voxels = sizes[chosen].max(axis=1), np.argwhere(grid.rows >= 0)[chosen]
+    cores = candidates.copy()
+    for offset in (*np.eye(3, dtype=int), *-np.eye(3, dtype=int)):
+        rows = grid.rows[tuple((voxels + offset).T)]
+        along = np.abs(np.einsum("vpi,vi->vp", peaks[rows], main)) / strength[:, None]
+        outshone = (along > _AGREEMENT * sizes[rows]) & (sizes[rows] > 2 * strength[:, None])
+        cores[chosen[(rows >= 0) & outshone.any(axis=1)]] = False
+    return cores

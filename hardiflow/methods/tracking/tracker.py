@@ -10,14 +10,17 @@ import numpy as np
 from hardiflow.errors import InputError, UsageError
 from hardiflow.methods._parallel import iterate_blocks, progress_listener
 from hardiflow.methods.tracking._engine import Limits, Walker
-from hardiflow.methods.tracking._grid import make_grid, nearest_rows, voxel_size
+from hardiflow.methods.tracking._grid import PROBE_SPACING, make_grid, nearest_rows, voxel_size
 from hardiflow.methods.tracking.seeds import Seeds, random_seeds
 from hardiflow.methods.tracking.streamlines import Streamlines
-from hardiflow.methods.tracking.threshold import measure_contrast
+from hardiflow.methods.tracking.threshold import _bundle_cores, measure_contrast
 
 __all__ = ["Rules", "Tracker"]
 
 _SIGHT = 1.5  # voxels; how far ahead a streamline looks for the edge
+_PROBATION = 3.0  # voxels; a deflection is taken back if the streamline ends within them
+_LEEWAY = 2.0  # voxels; the most that deflections move each half of a streamline
+_SURE_FIBRE = 0.4  # of a typical fibre's strength
 _BLOCK_POINTS = 400_000  # the most that a block of seeds can make, for each peak
 _PATIENCE = 50_000  # endless seeds are given up after this many,
 _SEEDS_PER_STREAMLINE = 200  # and this many more for each streamline kept
@@ -78,7 +81,7 @@ class Tracker:
     rules : the rules in force, with nothing left as None.
     mask, affine : the grid that is tracked on.
     contrast : the `FibreContrast` from which the stop threshold is set.
-    seed_mask : the voxels with a direction above the stop threshold.
+    seed_mask : the voxels that are seeded by default: above the noise, and no bundle's fringe.
     """
 
     #: Whether one seed gives a different streamline each time.
@@ -120,7 +123,12 @@ class Tracker:
         # Interpolation alone would let a step straddle a gap of one voxel.
         self._grid = make_grid(self.mask, self.affine, largest > self.rules.stop_threshold)
         self.seed_mask = np.zeros(self.mask.shape, bool)
-        self.seed_mask[self.mask] = self._usable.any(axis=1)
+        # A streamline may run on through peaks as faint as noise, but should not start from one.
+        faintest = min(self.contrast.noise, _SURE_FIBRE * self.contrast.typical)
+        if "stop_threshold" not in unset:
+            faintest = 0.0
+        candidates = self._usable.any(axis=1) & (largest > faintest)
+        self.seed_mask[self.mask] = _bundle_cores(peaks, self._grid, candidates)
         if not self.seed_mask.any():
             raise InputError(
                 f"no streamline can start: the stop threshold {self.rules.stop_threshold:.3g} is "
@@ -169,7 +177,9 @@ class Tracker:
             )
 
     def _limits(self) -> Limits:
-        rules = self.rules
+        rules, size = self.rules, voxel_size(self.affine)
+        thinnest = np.linalg.norm(self.affine[:3, :3], axis=0).min()
+        probes = math.ceil(rules.step / (PROBE_SPACING * thinnest))
         return Limits(
             step=float(rules.step),
             min_cosine=math.cos(math.radians(rules.angle)),
@@ -177,7 +187,10 @@ class Tracker:
             momentum=float(rules.momentum),
             weighted_momentum=self._weighted_momentum,
             deflection=math.tan(math.radians(rules.deflection)),
-            sight=max(1, round(_SIGHT * voxel_size(self.affine) / rules.step)),
+            leeway=_LEEWAY * size if rules.deflection else 0.0,
+            probes=probes,
+            sight=max(probes, round(_SIGHT * size * probes / rules.step)),
+            probation=math.ceil(_PROBATION * size / rules.step),
             # The margins keep lengths within their limits after rounding to float32.
             min_points=max(1, math.ceil(rules.min_length / rules.step + 1e-3)) + 1,
             max_points=max(1, math.floor(rules.max_length / rules.step - 1e-3)) + 1,
