@@ -68,7 +68,7 @@ free_ports() {
 write_slurm_conf() {
     cat >"$SLURM_CONF" <<CONF
 ClusterName=test
-SlurmctldHost=$host(127.0.0.1)
+SlurmctldHost=$host($address)
 SlurmctldPort=$port
 SlurmdPort=$((port + 1))
 CommunicationParameters=NoInAddrAny,NoCtldInAddrAny
@@ -92,7 +92,7 @@ SchedulerParameters=batch_sched_delay=0,sched_interval=1
 SlurmdParameters=config_overrides
 ReturnToService=2
 KillWait=5
-NodeName=node NodeHostname=$host NodeAddr=127.0.0.1 CPUs=${SLURM_TEST_CPUS:-8} RealMemory=${SLURM_TEST_MEMORY:-64000}
+NodeName=node NodeHostname=$host NodeAddr=$address CPUs=${SLURM_TEST_CPUS:-8} RealMemory=${SLURM_TEST_MEMORY:-64000}
 PartitionName=debug Nodes=node Default=YES MaxTime=INFINITE State=UP
 CONF
 }
@@ -100,13 +100,13 @@ CONF
 start_accounting() {
     cat >>"$SLURM_CONF" <<CONF
 AccountingStorageType=accounting_storage/slurmdbd
-AccountingStorageHost=127.0.0.1
+AccountingStorageHost=$address
 AccountingStoragePort=$((port + 2))
 AccountingStoragePass=$dir/munge.socket
 CONF
     install -m 600 /dev/stdin "$dir/slurmdbd.conf" <<CONF
 DbdHost=localhost
-DbdAddr=127.0.0.1
+DbdAddr=$address
 DbdPort=$((port + 2))
 CommunicationParameters=NoInAddrAny
 SlurmUser=$user
@@ -144,8 +144,9 @@ start() {
     [[ -f $SLURM_CONF || -z $(ls -A "$dir") ]] || fail "$dir is neither empty nor a cluster's"
     host=$(hostname -s) user=$(id -un) port=$(free_ports)
     # Told not to listen everywhere, Slurm listens on the address of the host's name.
-    [[ $(getent ahostsv4 "$(hostname)") == "127.0.0.1 "* ]] ||
-        fail "$(hostname) must resolve to 127.0.0.1 in /etc/hosts, or Slurm would leave loopback"
+    read -r address _ < <(getent ahostsv4 "$(hostname)") || true
+    [[ $address == 127.* ]] ||
+        fail "$(hostname) must resolve to 127.x.x.x in /etc/hosts, or Slurm would leave loopback"
 
     trap stop EXIT
     trap 'exit 1' INT TERM
@@ -162,7 +163,7 @@ start() {
     await slurmctld is_listening "$port"
     launch slurmd -D -N node
     await slurmd is_idle
-    if ss -Hltn "sport >= :$port and sport <= :$((port + 2))" | grep -v " 127.0.0.1:" >&2; then
+    if ss -Hltn "sport >= :$port and sport <= :$((port + 2))" | grep -v " $address:" >&2; then
         fail "a daemon listens beyond loopback"
     fi
     trap - EXIT
