@@ -38,7 +38,8 @@ class BidsParticipant:
 
     def scans(self, filters: Filters) -> list[Scan]:
         """The scans that pass the filters. One that cannot be read has a ``problem``."""
-        images = [path for path in self._diffusion_images() if self._is_magnitude(path)]
+        images = self._diffusion_images()
+        images = [path for path in images if self._is_magnitude(path)] or images
         images = [path for path in images if not _is_derived(path)] or images
         if self._input_type == "qsiprep":
             images = [path for path in images if _pairs(path).get("desc") == "preproc"]
@@ -77,6 +78,8 @@ class BidsParticipant:
         parts = image.name.removeprefix(f"{owner}_").split("_")[:-1]
         own = [part for part in parts if not part.startswith(("sub-", "ses-", "desc-"))]
         scan = Scan(self._label, session, "_".join([owner, *own]), (Series(image),))
+        if not self._is_magnitude(image):
+            return replace(scan, problem=f"{image}: not a magnitude image, and there is no other")
         try:
             series, layout = self._series(image), "bids"
         except InputError as error:

@@ -85,6 +85,11 @@ def test_what_lies_beside_a_scan_is_passed_over(tmp_path):
     assert not scan.preprocessed
 
 
+def test_a_phase_image_alone_is_a_problem(tmp_path):
+    (scan,) = find_scans(skeleton(tmp_path, f"{DWI}_part-phase_dwi.nii.gz"), "01")
+    assert "not a magnitude image" in scan.problem
+
+
 def test_inheritance(study):
     skeleton(study, "dwi.bval", "dwi.bvec", "acq-fast_dwi.bvals", "acq-slow_dwi.bval")
     own = put(study / f"sub-01/ses-a/dwi/{RUN_2}_dwi.bvecs")
