@@ -24,7 +24,7 @@ class Smooth(ImageInterface):
     title = "Smoothing"
 
     def _compute(self) -> None:
-        from hardiflow.methods.preprocess.filters import smooth_within, smoothing_noise_kept
+        from hardiflow.methods.preprocess.smoothing import smooth_within, smoothing_noise_kept
 
         fwhm, mask = self.inputs.fwhm, load_mask(self.inputs.mask_file)
         size = voxel_sizes(open_image(self.inputs.dwi_file).affine)

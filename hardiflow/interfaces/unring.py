@@ -15,7 +15,8 @@ __all__ = ["Unring"]
 
 class _InputSpec(ImageInputSpec):
     slice_axis = traits.Range(0, 2, 2, usedefault=True, desc="voxel axis across the slices")
-    n_points = traits.Range(1, 10, 3, usedefault=True, desc="neighbours that measure oscillation")
+    shifts = traits.Range(1, 100, 20, usedefault=True, desc="subvoxel shifts tried to each side")
+    window = traits.Range(1, 10, 3, usedefault=True, desc="neighbours that measure oscillation")
     partial_fourier = traits.Bool(False, usedefault=True, desc="k-space was sampled in part")
 
 
@@ -27,10 +28,10 @@ class Unring(ImageInterface):
     title = "Gibbs ringing"
 
     def _compute(self) -> None:
-        from hardiflow.methods.preprocess.filters import remove_ringing
+        from hardiflow.methods.preprocess.gibbs import remove_ringing
 
         inputs, record = self.inputs, self._record
-        unring = partial(remove_ringing, **self._given("slice_axis", "n_points"))
+        unring = partial(remove_ringing, **self._given("slice_axis", "shifts", "window"))
         self._write("dwi_file", self._each_volume(unring))
         self._results["noisy_dwi_file"] = self._results["dwi_file"]
         if self._noisy_file != inputs.dwi_file:
@@ -38,10 +39,14 @@ class Unring(ImageInterface):
             paths = self._results["dwi_file"], self._noisy_file, inputs.dwi_file
             triples = zip(*map(iterate_volumes, paths), strict=True)
             self._write("noisy_dwi_file", (np.maximum(a + b - c, 0) for a, b, c in triples))
-        noise = np.random.default_rng(0).normal(100, 1, (64, 64, 2))
-        self._scale_noise(remove_ringing(noise, n_points=inputs.n_points).std() / noise.std())
+        noise = np.random.default_rng(0).normal(100, 1, (32, 32, 32))
+        self._scale_noise(unring(noise).std() / noise.std())
 
-        record.parameters = {"SliceAxis": "ijk"[inputs.slice_axis], "Points": inputs.n_points}
+        record.parameters = {
+            "SliceAxis": "ijk"[inputs.slice_axis],
+            "Shifts": inputs.shifts,
+            "Window": inputs.window,
+        }
         record.text = "Gibbs ringing was removed by local subvoxel shifts [@kellner2016]."
         if inputs.partial_fourier:
             record.notes.append("The scan used partial Fourier, so some ringing will remain.")

@@ -22,17 +22,18 @@ _MAD_TO_SD = 1.4826
 def find_dropouts(
     volumes: Sequence[np.ndarray],
     table: GradientTable,
-    mask: np.ndarray,
     matrices: np.ndarray,
+    slice_axis: int,
+    mask: np.ndarray,
     *,
     threshold: float,
     threads: int,
 ) -> np.ndarray:
     """(n, slices) True where a slice is much darker than the other volumes predict.
 
-    The volumes are of one contrast and have their slices along the last axis. ``matrices`` take
-    the still head's voxels to each volume's.
+    The volumes are of one contrast. ``matrices`` take the still head's voxels to each volume's.
     """
+    (mask, *volumes), matrices = _slices_last([mask, *volumes], matrices, slice_axis)
     n, areas = len(table), mask.sum(axis=(0, 1))
     dropped = np.zeros((n, mask.shape[2]), bool)
     if n < _FEWEST_VOLUMES:
@@ -70,12 +71,14 @@ def replace_dropouts(
     volumes: Sequence[np.ndarray],
     table: GradientTable,
     matrices: np.ndarray,
+    slice_axis: int,
     dropped: np.ndarray,
     volume: int,
 ) -> np.ndarray:
     """One volume as it was acquired, with its dropped slices predicted from the other volumes."""
     if not dropped[volume].any():
         return volumes[volume]
+    volumes, matrices = _slices_last(volumes, matrices, slice_axis)
     mended = np.array(volumes[volume])
     group = next(group for group in contrast_groups(table) if volume in group)
     group = group[np.argsort(-np.abs(table.bvecs[group] @ table.bvecs[volume]), kind="stable")]
@@ -96,7 +99,14 @@ def replace_dropouts(
                 volumes[group[donor]], to_slice[donor], 0, prediction.shape, order=1, mode="nearest"
             )
         mended[:, :, index] = np.maximum(prediction[..., 0], 0)
-    return mended
+    return np.moveaxis(mended, 2, slice_axis)
+
+
+def _slices_last(
+    volumes: Sequence[np.ndarray], matrices: np.ndarray, slice_axis: int
+) -> tuple[list[np.ndarray], np.ndarray]:
+    order = [*(axis for axis in range(3) if axis != slice_axis), slice_axis, 3]
+    return [volume.transpose(order[:3]) for volume in volumes], matrices[:, order][:, :, order]
 
 
 def _average_blocks(volume: np.ndarray, step: int) -> np.ndarray:
@@ -129,9 +139,14 @@ def _judge(
     ratio = np.ma.masked_array(seen / np.where(valid, expected, 1), ~valid)
     # Drift dims a whole volume. Its brighter slices tell by how much, even if half have dropped.
     brighter = np.ma.masked_where(ratio < np.ma.median(ratio, axis=1)[:, None] - _LEAST_LOSS, ratio)
-    loss = 1 - ratio / np.ma.maximum(np.ma.median(brighter, axis=1), 0.05)[:, None]
-    spread = _MAD_TO_SD * np.ma.median(np.abs(loss), axis=0)
-    # A small slice is noisier, which its own few values may fail to show.
+    expected = expected * np.ma.maximum(np.ma.median(brighter, axis=1), 0.05)[:, None]
+    loss = np.ma.masked_array(1 - seen / np.where(valid, expected, 1), ~valid)
     size = np.sqrt(trusts.sum(axis=(1, 2)) + 1e-9)
-    spread = np.ma.maximum(spread, _MAD_TO_SD * np.ma.median(np.abs(loss) * size) / size)
-    return np.ma.filled((loss > threshold * spread) & (loss > _LEAST_LOSS), False)
+    dropped = loss > _LEAST_LOSS
+    # Errors of prediction grow with the signal and noise does not: a loss must stand out from both.
+    for deficit in (loss, loss * expected / size**2):
+        own = np.ma.median(np.abs(deficit), axis=0)
+        # A slice's few values may agree by chance, so all slices together set a floor.
+        common = np.ma.median(np.abs(deficit) * size) / size
+        dropped &= deficit > threshold * _MAD_TO_SD * np.ma.maximum(own, common)
+    return np.ma.filled(dropped, False)

@@ -10,18 +10,21 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy import ndimage
 from scipy.spatial.transform import Rotation
 
-from hardiflow.methods._parallel import iterate_blocks
+from hardiflow.methods.preprocess._gaussian import apply_passes, gaussian_passes
 from hardiflow.methods.preprocess._morphology import dilate
 from hardiflow.methods.preprocess._resampling import pad_for_sampling
 
 TRANSLATION, ROTATION, EDDY = slice(0, 3), slice(3, 6), slice(6, 9)
 
+#: An `agreement` that chance does not reach.
+UNANIMOUS = 22.0
+
 _FINEST_VOXELS = 120_000  # an object with many more is registered on a coarser grid
 _THINNEST = 8  # voxels; nothing is estimated along a shorter axis
 _BLOCKS = 64
+_BACKGROUND = 1.5  # voxels of a level
 
 
 def pose_matrix(pose: np.ndarray, phase_axis: int) -> np.ndarray:
@@ -58,6 +61,11 @@ def scaling(scale: np.ndarray, shift: np.ndarray) -> np.ndarray:
     return matrix
 
 
+def agreement(votes: np.ndarray) -> np.ndarray:
+    """How far the blocks (first axis) pull one way: about 1 by chance, and at most their number."""
+    return votes.sum(axis=0) ** 2 / (np.sum(votes.astype(float) ** 2, axis=0) + 1e-30)
+
+
 def tile(points: np.ndarray) -> list[np.ndarray]:
     """Split (P, 3) points into compact blocks, whose errors are nearly independent."""
     blocks = [np.arange(len(points))]
@@ -70,11 +78,12 @@ def tile(points: np.ndarray) -> list[np.ndarray]:
 
 @dataclass(frozen=True, eq=False)
 class Space:
-    """An image's grid: the ``mask`` of its object, its voxel size and its phase-encoding axis."""
+    """An image's grid: the ``mask`` of its object, its voxel size and how it was encoded."""
 
     mask: np.ndarray
     spacing: np.ndarray
     phase_axis: int
+    slice_axis: int = 2
     eddy: bool = True
 
     @cached_property
@@ -137,19 +146,26 @@ class Level:
 
     def reduce(self, volume: np.ndarray) -> np.ndarray:
         """Smooth and thin out a volume, and make it ready for sampling."""
-        for axis in (2, 1, 0):
-            if self.space.thick[axis]:
-                width = 0.5 * self.size / self.space.spacing[axis]
-                volume = ndimage.gaussian_filter1d(volume, width, axis, mode="nearest", truncate=3)
-                volume = volume[(slice(None),) * axis + (slice(None, None, self.step[axis]),)]
-        return pad_for_sampling(volume)
+        return pad_for_sampling(apply_passes(volume, self._smoothing))
 
-    def reduce_all(self, volumes: list[np.ndarray], threads: int) -> list[np.ndarray]:
-        """`reduce` for each volume."""
-        work = iterate_blocks(
-            lambda one: self.reduce(volumes[one.start]), len(volumes), block=1, threads=threads
-        )
-        return list(work)
+    def edges(self, volume: np.ndarray) -> np.ndarray:
+        """Like `reduce`, less the local mean.
+
+        A region that is only brighter than predicted then no longer looks displaced at its border.
+        """
+        reduced = apply_passes(volume, self._smoothing)
+        return pad_for_sampling(reduced - apply_passes(reduced, self._background))
+
+    @cached_property
+    def _smoothing(self) -> list[np.ndarray]:
+        widths = 0.5 * self.size / self.space.spacing * self.space.thick
+        passes = gaussian_passes(self.space.mask.shape, widths)
+        return [matrix[:, ::step].copy() for matrix, step in zip(passes, self.step, strict=True)]
+
+    @cached_property
+    def _background(self) -> list[np.ndarray]:
+        widths = _BACKGROUND * self.size / (self.space.spacing * self.step) * self.space.thick
+        return gaussian_passes([matrix.shape[1] for matrix in self._smoothing], widths)
 
     @cached_property
     def blocks(self) -> list[np.ndarray]:
@@ -164,6 +180,14 @@ class Level:
         places = voxels + rng.uniform(-0.5, 0.5, voxels.shape) * space.thick
         points = ((places - space.to_voxels[:3, 3]) * space.spacing).astype(np.float32)
         return [points[members] for members in tile(points)]
+
+    @cached_property
+    def redundancy(self) -> float:
+        """How many of the points share one sample of the smoothed noise."""
+        space = self.space
+        width = np.hypot(0.5 * self.size / space.spacing, 0.58 * self.step)  # filter and spline
+        shared = np.prod(2 * np.sqrt(np.pi) * width)
+        return float(1 + shared * sum(map(len, self.blocks)) / space.mask.sum())
 
     def coverage(self, matrices: np.ndarray, points: np.ndarray) -> np.ndarray:
         """(P,) from 1 for a point that all these poses keep in view, to 0 for one that is lost."""

@@ -4,7 +4,7 @@ The idea of a predicted target is that of Andersson and Sotiropoulos (2016). Dis
 susceptibility is not corrected.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -14,11 +14,11 @@ from scipy.special import fdtrc
 from hardiflow.errors import InputError
 from hardiflow.methods._parallel import iterate_blocks, progress_listener
 from hardiflow.methods.gradients import GradientTable
-from hardiflow.methods.preprocess._contrasts import Offset, register_contrasts
-from hardiflow.methods.preprocess._dropouts import find_dropouts, replace_dropouts
+from hardiflow.methods.preprocess._contrasts import register_contrasts
+from hardiflow.methods.preprocess._dropouts import replace_dropouts
 from hardiflow.methods.preprocess._prediction import contrast_groups
-from hardiflow.methods.preprocess._registration import keep_credible, register_shell
 from hardiflow.methods.preprocess._resampling import noise_variance_kept, resample
+from hardiflow.methods.preprocess._shell import Shell
 from hardiflow.methods.preprocess._space import (
     EDDY,
     ROTATION,
@@ -34,7 +34,7 @@ __all__ = ["Motion", "correct_volumes", "estimate_motion"]
 _SMALLEST_SIDE = 16  # voxels, along two axes
 _FEWEST_VOXELS = 500
 _NEGLIGIBLE = 0.04  # voxels; a smaller movement is not worth an interpolation
-_CONTRAST_BIAS = 0.06  # voxels; what registration across contrasts errs by on still heads
+_VOLUMES_FOR_AXIS = 32
 
 
 @dataclass(frozen=True, eq=False)
@@ -108,43 +108,42 @@ def estimate_motion(
         raise InputError(f"an image {image.shape} does not fit its mask and {len(table)} gradients")
     in_plane = [axis for axis in (1, 0, 2) if axis != slice_axis]
     spacing = np.linalg.norm(affine[:3, :3], axis=0)
-    space = Space(mask, spacing, in_plane[0] if phase_axis is None else phase_axis, eddy_currents)
-    possible = sorted(mask.shape)[1] >= _SMALLEST_SIDE and mask.sum() >= _FEWEST_VOXELS
-    still = np.zeros((len(table), 9))
+    axis = in_plane[0] if phase_axis is None else phase_axis
+    space = Space(mask, spacing, axis, slice_axis, eddy_currents)
+    poses = np.zeros((len(table), 9))
     dropped = np.zeros((len(table), mask.shape[slice_axis]), bool)
-    if not possible:
-        motion = _describe(space, still, table, affine, dropped, slice_axis)
-        return replace(motion, axes_estimated=np.zeros(3, bool))
+    if sorted(mask.shape)[1] < _SMALLEST_SIDE or mask.sum() < _FEWEST_VOXELS:
+        still = _describe(space, poses, table, affine, dropped)
+        return replace(still, axes_estimated=np.zeros(3, bool))
+
+    def shell_of(group: np.ndarray) -> Shell:
+        return Shell(space, [image[..., v] for v in group], table.subset(group), threads)
 
     groups, report = contrast_groups(table), progress_listener.get()
-    volumes = list(np.moveaxis(image, 3, 0))
-    if phase_axis is None and eddy_currents:
-        shell = max(groups[1:] or groups, key=len)[:40]
-        rival = replace(space, phase_axis=in_plane[1])
-        space = _better_space(
-            space, rival, [volumes[v] for v in shell], table.subset(shell), threads
-        )
+    largest = max(reversed(groups), key=len)[:_VOLUMES_FOR_AXIS]
+    rival = replace(space, phase_axis=in_plane[1])
+    undecided = phase_axis is None and rival.free[EDDY].any() and len(largest) > 1
+    if undecided and shell_of(largest).prefers(rival):
+        space = rival
 
-    poses, anchor, before = still.copy(), np.eye(4), None
+    means, expected = [], np.zeros(9)
     for done, group in enumerate(groups, start=1):
-        shell_ = _Shell(
-            space, [volumes[v] for v in group], table.subset(group), slice_axis, threads
-        )
-        shell_.align(outlier_threshold)
-        mean = shell_.mean_image()
-        if before is not None:
-            offset = register_contrasts(space, before, mean)
-            offset_pose = _credible_offset(space, offset, shell_.poses)
-            anchor = pose_matrix(offset_pose, space.phase_axis) @ anchor
-        poses[group] = _compose(space, shell_.poses, anchor)
-        dropped[group], before = shell_.dropped, mean
-        report(done / len(groups))
+        shell = shell_of(group)
+        shell.align(outlier_threshold)
+        poses[group], dropped[group] = shell.poses, shell.dropped
+        expected = np.maximum(expected, shell.poses.std(axis=0))
+        means.append(shell.mean_image())
+        report(0.8 * done / len(groups))
+    anchor = np.eye(4)
+    for group, before, mean in zip(groups[1:], means, means[1:], strict=False):
+        anchor = pose_matrix(register_contrasts(space, before, mean, expected), axis) @ anchor
+        poses[group] = _compose(space, poses[group], anchor)
 
     reference = groups[0][0]
     first = pose_matrix(poses[reference] * (np.arange(9) < 6), space.phase_axis)
     poses = _compose(space, poses, np.linalg.inv(first))
     poses[np.linalg.norm(poses * space.leverage, axis=1) < _NEGLIGIBLE * spacing.min()] = 0
-    return _describe(space, poses, table, affine, dropped, slice_axis)
+    return _describe(space, poses, table, affine, dropped)
 
 
 def correct_volumes(image: np.ndarray, motion: Motion, *, threads: int = 1) -> Iterator[np.ndarray]:
@@ -156,119 +155,12 @@ def correct_volumes(image: np.ndarray, motion: Motion, *, threads: int = 1) -> I
 
     def correct(one: slice) -> np.ndarray:
         matrix = motion.matrices[one.start]
-        mended = _mend(
-            volumes, motion.table, motion.matrices, motion.dropped, motion.slice_axis, one.start
+        mended = replace_dropouts(
+            volumes, motion.table, motion.matrices, motion.slice_axis, motion.dropped, one.start
         )
         return resample(mended, matrix) * np.float32(np.linalg.det(matrix))
 
     return iterate_blocks(correct, len(volumes), block=1, threads=threads)
-
-
-def _slices_last(slice_axis: int, matrices: np.ndarray) -> np.ndarray:
-    order = [*(axis for axis in range(3) if axis != slice_axis), slice_axis, 3]
-    return matrices[:, order][:, :, order]
-
-
-def _mend(
-    volumes: Sequence[np.ndarray],
-    table: GradientTable,
-    matrices: np.ndarray,
-    dropped: np.ndarray,
-    slice_axis: int,
-    volume: int,
-) -> np.ndarray:
-    turned = [np.moveaxis(one, slice_axis, 2) for one in volumes]
-    mended = replace_dropouts(turned, table, _slices_last(slice_axis, matrices), dropped, volume)
-    return np.moveaxis(mended, 2, slice_axis)
-
-
-class _Shell:
-    """Volumes of one contrast, and their poses in a frame of their own."""
-
-    def __init__(
-        self,
-        space: Space,
-        volumes: list[np.ndarray],
-        table: GradientTable,
-        slice_axis: int,
-        threads: int,
-    ) -> None:
-        self.space = replace(space, eddy=False) if table.is_b0.all() else space
-        self.volumes, self.table, self.slice_axis, self.threads = (
-            volumes,
-            table,
-            slice_axis,
-            threads,
-        )
-        self.poses = np.zeros((len(volumes), 9))
-        self.dropped = np.zeros((len(volumes), space.mask.shape[slice_axis]), bool)
-
-    def align(self, outlier_threshold: float | None) -> None:
-        """Register, and register again without the dropped slices if there are any."""
-        if len(self.volumes) < 2:
-            return
-        levels = self.space.levels()
-        for _ in range(3):
-            mended = self._mended()
-            for level in levels:
-                reduced = level.reduce_all(mended, self.threads)
-                result = register_shell(level, reduced, self.table, self.poses, self.threads)
-                self.poses = result.poses
-            self.poses, known, levels = keep_credible(result, self.table), self.dropped, levels[-1:]
-            if outlier_threshold is not None:
-                self.dropped = find_dropouts(
-                    [np.moveaxis(volume, self.slice_axis, 2) for volume in self.volumes],
-                    self.table,
-                    np.moveaxis(self.space.mask, self.slice_axis, 2),
-                    _slices_last(self.slice_axis, self._matrices()),
-                    threshold=outlier_threshold,
-                    threads=self.threads,
-                )
-            if np.sum(known != self.dropped) <= 0.3 * known.sum():
-                break
-
-    def mean_image(self) -> np.ndarray:
-        mended, matrices = self._mended(), self._matrices()
-
-        def align(one: slice) -> np.ndarray:
-            return resample(mended[one.start], matrices[one.start])
-
-        aligned = iterate_blocks(align, len(mended), block=1, threads=self.threads)
-        return np.asarray(sum(aligned)) / len(mended)
-
-    def _matrices(self) -> np.ndarray:
-        return np.array([self.space.voxel_matrix(pose) for pose in self.poses])
-
-    def _mended(self) -> list[np.ndarray]:
-        known = self.volumes, self.table, self._matrices(), self.dropped, self.slice_axis
-        return [_mend(*known, volume) for volume in range(len(self.volumes))]
-
-
-def _better_space(
-    usual: Space, rival: Space, volumes: list[np.ndarray], table: GradientTable, threads: int
-) -> Space:
-    """The usual phase-encoding axis, unless distortion along the other fits clearly better."""
-    if len(volumes) < 2 or not rival.thick[rival.phase_axis]:
-        return usual
-    costs = []
-    for space in (usual, rival):
-        poses = np.zeros((len(volumes), 9))
-        for level in space.levels()[:-1] or space.levels():
-            result = register_shell(
-                level, level.reduce_all(volumes, threads), table, poses, threads
-            )
-            poses = result.poses
-        costs.append(result.cost)
-    return rival if costs[1] < costs[0] - 0.01 else usual
-
-
-def _credible_offset(space: Space, offset: Offset, poses: np.ndarray) -> np.ndarray:
-    """As much of an offset between shells as is clear, or as the movement within them suggests."""
-    found, moves = offset.pose * space.leverage, poses.var(axis=0) * space.leverage**2
-    error = (offset.errors * space.leverage) ** 2 + (_CONTRAST_BIAS * space.spacing.min()) ** 2
-    if np.sum(found**2 / error) > 30:  # chance gives 6
-        moves = np.maximum(moves, found**2)
-    return offset.pose * moves / (moves + error)
 
 
 def _compose(space: Space, poses: np.ndarray, rigid: np.ndarray) -> np.ndarray:
@@ -282,7 +174,6 @@ def _describe(
     table: GradientTable,
     affine: np.ndarray,
     dropped: np.ndarray,
-    slice_axis: int,
 ) -> Motion:
     """Put poses in the world's terms, about the middle of the image."""
     matrices = np.array([space.voxel_matrix(pose) for pose in poses])
@@ -301,7 +192,7 @@ def _describe(
         dropped,
         table,
         space.phase_axis,
-        slice_axis,
+        space.slice_axis,
         space.thick,
     )
 

@@ -1,23 +1,11 @@
-"""Optional filters: removal of Gibbs ringing, and Gaussian smoothing."""
+"""Gaussian smoothing within a mask."""
 
 import numpy as np
 from scipy import ndimage
 
-__all__ = ["remove_ringing", "smooth_within", "smoothing_noise_kept"]
+__all__ = ["smooth_within", "smoothing_noise_kept"]
 
 _FWHM_TO_SD = 1 / np.sqrt(8 * np.log(2))
-
-
-def remove_ringing(volume: np.ndarray, *, slice_axis: int = 2, n_points: int = 3) -> np.ndarray:
-    """Unring each slice of a 3D image by subvoxel shifts (Kellner et al. 2016), through DIPY.
-
-    ``n_points`` is the number of neighbours on each side in which oscillation is measured.
-    """
-    from dipy.denoise.gibbs import gibbs_removal
-
-    slices = np.array(np.moveaxis(volume, slice_axis, 2), np.float32)
-    unrung = gibbs_removal(slices, slice_axis=2, n_points=n_points)
-    return np.moveaxis(np.maximum(unrung, min(volume.min(), 0)), 2, slice_axis)
 
 
 def smooth_within(

@@ -1,0 +1,82 @@
+"""The volumes of one contrast, aligned among themselves."""
+
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from hardiflow.methods._parallel import iterate_blocks
+from hardiflow.methods.gradients import GradientTable
+from hardiflow.methods.preprocess._dropouts import find_dropouts, replace_dropouts
+from hardiflow.methods.preprocess._registration import Registered, ShellRegistration, keep_credible
+from hardiflow.methods.preprocess._resampling import resample
+from hardiflow.methods.preprocess._space import Level, Space
+
+_POINTS_FOR_AXIS = 10_000
+_CLEARLY_BETTER = 0.01  # in the log of the residual power
+
+
+class Shell:
+    """Volumes with their ``poses``, in a frame of their own, and their ``dropped`` slices."""
+
+    def __init__(
+        self, space: Space, volumes: list[np.ndarray], table: GradientTable, threads: int
+    ) -> None:
+        self.space = replace(space, eddy=False) if table.is_b0.all() else space
+        self._volumes, self._table, self._threads = volumes, table, threads
+        self._mended = volumes
+        self.poses = np.zeros((len(volumes), 9))
+        self.dropped = np.zeros((len(volumes), space.mask.shape[space.slice_axis]), bool)
+
+    def align(self, outlier_threshold: float | None) -> None:
+        """Register, and register again without the dropped slices if there are any."""
+        for _ in range(3 if len(self._volumes) > 1 else 0):
+            result = self._fit(self.space.levels())
+            self.poses = keep_credible(result, self._table) if result else 0 * self.poses
+            if outlier_threshold is None:
+                return
+            known, matrices, axis = self.dropped, self._matrices(), self.space.slice_axis
+            scan = self._volumes, self._table, matrices, axis
+            self.dropped = find_dropouts(
+                *scan, self.space.mask, threshold=outlier_threshold, threads=self._threads
+            )
+            self._mended = [replace_dropouts(*scan, self.dropped, v) for v in range(len(known))]
+            if np.sum(known != self.dropped) <= 0.3 * known.sum():
+                return
+
+    def prefers(self, rival: Space) -> bool:
+        """Whether eddy currents along the rival's phase-encoding axis fit clearly better."""
+        costs = []
+        for space in (self.space, rival):
+            *coarse, finest = space.levels()
+            result = self._fit([*coarse, replace(finest, n_points=_POINTS_FOR_AXIS)])
+            costs.append(result.cost if result else np.inf)
+        return costs[1] < costs[0] - _CLEARLY_BETTER
+
+    def mean_image(self) -> np.ndarray:
+        """The mean of up to some thirty aligned volumes."""
+        step = max(1, len(self._volumes) // 24)
+        volumes, matrices = self._mended[::step], self._matrices()[::step]
+
+        def align(one: slice) -> np.ndarray:
+            return resample(volumes[one.start], matrices[one.start])
+
+        aligned = iterate_blocks(align, len(volumes), block=1, threads=self._threads)
+        return np.asarray(sum(aligned)) / len(volumes)
+
+    def _fit(self, levels: list[Level]) -> Registered | None:
+        """None if nothing moved."""
+        *coarse, finest = (
+            partial(ShellRegistration, level, self._mended, self._table, self._threads)
+            for level in levels
+        )
+        last, poses = finest(), self.poses
+        if not last.shows_movement():
+            return None
+        for registration in () if poses.any() else coarse:
+            poses = registration().refine(poses).poses
+        result = last.refine(poses)
+        return result if last.is_explained_by(result) else None
+
+    def _matrices(self) -> np.ndarray:
+        return np.array([self.space.voxel_matrix(pose) for pose in self.poses])
