@@ -1,6 +1,6 @@
 """Remake overview.png, the README's picture, from the results of a run.
 
-    hardiflow DATA/brains OUT participant --participant-label philips --preproc builtin
+    hardiflow DATA/brains OUT participant --participant-label philips
     python docs/images/overview.py OUT/sub-philips/dwi
 
 The scan is from https://github.com/neurolabusc/dcm_qa_philips (BSD 2-Clause).

@@ -10,7 +10,7 @@ from hardiflow.io.files import AnyPath, write_text
 def format_tsv(rows: Sequence[Mapping[str, Any]]) -> str:
     """The text of a table whose columns are the rows' keys, in the order in which they appear."""
     columns = list(dict.fromkeys(key for row in rows for key in row))
-    lines = [columns, *([row.get(column) for column in columns] for row in rows)]
+    lines: list[list[Any]] = [columns, *([row.get(column) for column in columns] for row in rows)]
     return "".join("\t".join(map(_cell, line)) + "\n" for line in lines)
 
 

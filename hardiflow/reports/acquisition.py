@@ -5,7 +5,8 @@ from collections.abc import Iterator
 import numpy as np
 from markupsafe import Markup
 
-from hardiflow.methods.gradients import GradientTable
+from hardiflow.methods.gradients import GradientTable, count_directions
+from hardiflow.methods.sphere.harmonics import highest_order, sh_basis
 from hardiflow.reports.charts import (
     BLUE,
     GREEN,
@@ -140,10 +141,10 @@ def slice_signal(results: Results) -> Iterator[Figure]:
     for level in kept:
         means[level] = voxels[:, :, level][mask[:, :, level]].mean(axis=0)
     change = np.zeros_like(means)
-    for volumes in (np.flatnonzero(table.is_b0), *(shell.volumes for shell in table.shells)):
-        if len(volumes):
-            usual = np.median(means[:, volumes], axis=1, keepdims=True)
-            change[:, volumes] = (means[:, volumes] - usual) / np.where(usual > 0, usual, np.inf)
+    groups = [np.flatnonzero(table.is_b0), *(shell.volumes for shell in table.shells)]
+    for volumes in filter(len, groups):
+        usual = _expected(means[:, volumes], table.bvecs[volumes])
+        change[:, volumes] = (means[:, volumes] - usual) / np.where(usual > 0, usual, np.inf)
     shown = change[kept[0] : kept[-1] + 1][::-1]
     chart = Chart(
         Axis("Volume", -0.5, len(table) - 0.5), Axis("Slice", kept[0] - 0.5, kept[-1] + 0.5)
@@ -153,8 +154,20 @@ def slice_signal(results: Results) -> Iterator[Figure]:
         chart.points([], [], shade, f"{sign}{_FULL_CHANGE:.0%}")
     yield Figure(
         "Signal of each slice",
-        "Against its median in the shell, after preprocessing. A lone blue cell is a dropout, "
+        "Against what its shell predicts, after preprocessing. A lone blue cell is a dropout, "
         "and a pattern that sets in and stays is a movement.",
         charts=[chart.svg()],
         span=2,
     )
+
+
+def _expected(means: np.ndarray, bvecs: np.ndarray) -> np.ndarray:
+    """A smooth fit over directions to (slices, n) means, as a slice is anisotropic as a whole."""
+    directions = count_directions(bvecs) if bvecs.any() else 1
+    basis = sh_basis(bvecs, int(np.clip(highest_order(directions // 3), 0, 4)))
+    fitted = np.median(means, axis=1, keepdims=True)
+    for _ in range(8):  # reweighting towards least absolute errors, which pass over a dropout
+        weights = 1 / (np.abs(means - fitted) + 0.005 * np.abs(means).max() + 1e-30)
+        normal = np.einsum("sn,nj,nk->sjk", weights, basis, basis)
+        fitted = (np.linalg.pinv(normal) @ ((weights * means) @ basis)[..., None])[..., 0] @ basis.T
+    return fitted

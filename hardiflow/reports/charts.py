@@ -19,7 +19,7 @@ _LEFT, _RIGHT, _TOP, _BOTTOM = 52, 14, 26, 38
 _LETTER = 6.2  # pixels; about the width of one
 
 
-def element(tag: str, content: str = "", **attributes: object) -> Markup:
+def element(tag: str, content: str = "", /, **attributes: object) -> Markup:
     """An SVG element. Its content and attributes are escaped unless they are `Markup`."""
     pairs = Markup().join(
         Markup(' {}="{}"').format(

@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from hardiflow import __version__
+from hardiflow.reports.branches import branch_label
 
 Records = Iterable[Mapping[str, Any]]
 
@@ -102,5 +103,17 @@ def bibliography(records: Records) -> str:
 
 def _paragraph(records: Records) -> str:
     """Each step's text once, though several branches or scans may have run it."""
-    texts = [" ".join(record.get("Text", "").split()) for record in records]
-    return " ".join(dict.fromkeys(filter(None, [_OPENING, *texts])))
+    methods: dict[str, dict[str, list[str]]] = {}
+    for record in records:
+        if text := " ".join(record.get("Text", "").split()):
+            texts = methods.setdefault(record.get("Method", text), {})
+            texts.setdefault(text, []).append(branch_label(record))
+    sentences = [_OPENING]
+    for texts in methods.values():
+        for text, branches in texts.items():
+            # A method that came to other values in another branch must say which it means.
+            named = len(texts) > 1 and all(branches)
+            sentences.append(
+                f"For {' and '.join(dict.fromkeys(branches))}: {text}" if named else text
+            )
+    return " ".join(dict.fromkeys(sentences))

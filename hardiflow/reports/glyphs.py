@@ -140,4 +140,4 @@ class _RayCaster:
         hue = 0.1 + 0.9 * hue / np.maximum(hue.max(axis=3, keepdims=True), 1e-6)
         slope = np.hypot(*np.gradient(margin, axis=(1, 2)))
         cover = np.clip(0.5 + margin / np.maximum(slope, 1e-6), 0, 1)
-        return hue * (0.45 + 0.55 * lit) + 0.25 * lit**16, cover * series.any(axis=1)[:, None, None]
+        return hue * (0.45 + 0.55 * lit) + 0.25 * lit**16, cover

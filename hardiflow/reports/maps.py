@@ -127,7 +127,8 @@ def _on_one_scale(
     """A strip for each labelled upright image, within the mask."""
     places = slicer.overview()
     rows = [[cut(image, *at) * cut(slicer.mask, *at) for at in places] for _, image in images]
-    top = bright_end(np.concatenate([plane.ravel() for row in rows for plane in row]))
+    values = np.concatenate([plane.ravel() for row in rows for plane in row])
+    top = max(bright_end(values), 1.6 * bright_end(values, 50))  # an even map stays mid-scale
     strips = []
     for (label, _), row in zip(images, rows, strict=True):
         pairs = zip(row, places, strict=True)

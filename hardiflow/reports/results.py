@@ -83,7 +83,7 @@ class Results:
         if self.table is None or image is None or not self.table.is_b0.any():
             return None
         volumes, stored = np.flatnonzero(self.table.is_b0)[:8], open_image(image.path).dataobj
-        return np.mean([stored[..., int(volume)] for volume in volumes], axis=0, dtype=np.float32)
+        return np.stack([stored[..., int(volume)] for volume in volumes], axis=3).mean(axis=3)
 
     @cached_property
     def fa(self) -> np.ndarray:

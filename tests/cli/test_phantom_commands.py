@@ -68,6 +68,9 @@ def test_the_snr_the_seed_and_a_given_scheme_are_kept(run, tmp_path):
 
 def test_nothing_is_replaced_unasked(run, tmp_path):
     run("simulate d --directions 6")
+    first = (tmp_path / f"d/{STEM}.nii.gz").read_bytes()
+    run("simulate d --directions 6 --overwrite")
+    assert (tmp_path / f"d/{STEM}.nii.gz").read_bytes() == first
     assert "--overwrite" in run("simulate d --directions 7", 2)
     run("simulate d --directions 7 --overwrite")
     assert nib.load(f"d/{STEM}.nii.gz").shape[3] == 8

@@ -34,3 +34,14 @@ def test_every_key_in_the_code_has_one_whole_entry():
     assert len(re.findall("^@", entries, re.MULTILINE)) == len(known)
     for reference in known.values():
         assert re.fullmatch(r"\S.+ \(\d{4}\)\. \S.+\. \S.+", reference.text), reference.bibtex
+
+
+def test_a_method_with_other_values_in_another_branch_names_its_branch():
+    records = [
+        {"Method": "det", "Branch": {"fodf": fodf, "tracker": "det"}, "Text": f"It ended at {at}."}
+        for fodf, at in (("csd", 1), ("qball", 2))
+    ]
+    assert "For csd · det: It ended at 1. For qball · det: It ended at 2." in methods_markdown(
+        records
+    )
+    assert "For " not in methods_markdown(records[:1])

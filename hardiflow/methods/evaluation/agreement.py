@@ -106,7 +106,7 @@ def compare_peaks(
     if not 0.001 <= bin_width <= 1:
         raise InputError(f"the width of an FA bin is from 0.001 to 1, not {bin_width}")
     angles = peak_angles(a, b, threshold=threshold, nearest=nearest)
-    in_a, in_b = (_ranked(peaks, threshold)[:, :2].any(axis=2) for peaks in (a, b))
+    in_a, in_b = (np.abs(_ranked(peaks, threshold)[:, :2]).sum(axis=2) > 0 for peaks in (a, b))
     count = int(np.ceil(1 / bin_width - 1e-6))
     # The small term keeps a float32 FA of 0.7 out of the bin below.
     bins = np.clip(np.floor(np.asarray(fa, float) / bin_width + 1e-5), 0, count - 1)
