@@ -10,6 +10,7 @@ from hardiflow.interfaces._odf import OdfInterface, SimulatorInputSpec, positive
 from hardiflow.interfaces._orientation import OrientationOutputSpec
 from hardiflow.io.response import load_response
 from hardiflow.methods.gradients import GradientTable
+from hardiflow.methods.orientation._trials import weakest_peak
 from hardiflow.methods.orientation.dictionary import Dictionary, tensor_dictionary
 from hardiflow.methods.orientation.richardson_lucy import (
     LucyFit,
@@ -156,6 +157,10 @@ class _Lucy(OdfInterface):
     def _settings(self, table: GradientTable, measured: bool, options: Any) -> tuple[int, float]:
         """The iterations and the sharpening; of equally good ones, the quickest."""
         given = self._given("iterations", "sharpening", "axial", "radial")
+        response = self.inputs.response_file
+        if isdefined(response) and load_response(response).pinned:
+            # Scans that share a response must share these too, for their amplitudes to compare.
+            given = {"iterations": _ITERATIONS[-1], "sharpening": 1.0} | given
         counts = [given["iterations"]] if "iterations" in given else _ITERATIONS
         keep = given.keys() & {"sharpening", "axial", "radial"}
         sharpenings = [given.get("sharpening", 1.0)] if keep else _SHARPENINGS
@@ -171,7 +176,10 @@ class _Lucy(OdfInterface):
                     simulated.noisy, dictionary, iterations=more, start=fit, **options
                 )
                 series[count, sharpening] = fit.fod(self.inputs.sh_order)
-        return self._best(dict(sorted(series.items())), simulated.tissue)
+        chosen = self._best(dict(sorted(series.items())), simulated.tissue)
+        parameters = self._record.parameters
+        parameters["PeakFloor"] = weakest_peak(series[chosen], parameters["PeakThreshold"])
+        return chosen
 
 
 class _RumbaInputSpec(_InputSpec):

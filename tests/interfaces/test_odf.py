@@ -16,7 +16,7 @@ from hardiflow.io.images import load_image, load_masked, save_image, save_masked
 from hardiflow.io.response import save_response
 from hardiflow.methods.evaluation.orientation import score_peaks
 from hardiflow.methods.gradients import GradientTable
-from hardiflow.methods.orientation.response import tensor_response
+from hardiflow.methods.orientation.response import mean_response, tensor_response
 from hardiflow.methods.signal.tikhonov import Tikhonov, tikhonov_matrix
 from hardiflow.methods.simulation.calibration import Calibration
 from hardiflow.methods.simulation.magnitude import magnitude_mean
@@ -121,6 +121,23 @@ def test_tissue_fractions_and_noise_map(method, scan, tmp_path):
     # On one shell, noise lets even fibres take part of what is isotropic.
     assert images["gm"][ISOTROPIC].mean() > 0.3 > 5 * images["gm"][:108].mean()
     assert np.median(images["sigma"]) == pytest.approx(S0 / SNR, rel=0.15)
+
+
+def test_noise_in_isotropic_voxels_makes_few_further_peaks(scan, tmp_path):
+    chosen, none = (
+        run("rumba", scan, tmp_path, sharpening=1, **o)[1] for o in ({}, {"peak_floor": 0})
+    )
+    further = [fit["peaks"][ISOTROPIC, 3:].any(axis=1).mean() for fit in (chosen, none)]
+    assert further[0] < 0.3 < 0.7 < further[1]
+
+
+def test_a_pinned_response_is_not_tuned(scan, tmp_path):
+    save_response(tmp_path / "group.txt", mean_response([tensor_response([2500])]))
+    record, _ = run(
+        "rumba", scan, tmp_path, without=["calibration_file"], response_file=tmp_path / "group.txt"
+    )
+    assert record["Parameters"]["Sharpening"] == 1
+    assert record["Parameters"]["DiffusivitiesAtHighestB"]["axial"] == pytest.approx(1.7e-3, 0.01)
 
 
 def test_a_denoised_scan_loses_its_floor_and_keeps_its_noise_map(tmp_path):

@@ -47,6 +47,15 @@ def success_rates(
     return [score_peaks(peaks, *truth, threshold=share).success_rate for share in thresholds]
 
 
+def weakest_peak(fod: np.ndarray, threshold: float) -> float:
+    """An amplitude that nearly every second peak of these simulated crossings exceeds.
+
+    In grey matter and CSF the highest peak is itself noise, and a relative threshold lets all in.
+    """
+    second = np.linalg.norm(find_peaks(fod, max_peaks=2, threshold=threshold)[:, 1], axis=1)
+    return float(np.quantile(second[second > 0], 0.02)) if second.any() else 0.0
+
+
 def isotropic_gfa(
     calibration: Calibration,
     estimator: Estimator,
