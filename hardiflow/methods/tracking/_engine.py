@@ -128,34 +128,29 @@ def _avoid_edge(
     grid: Grid, limits: Limits, point: Vector, heading: Vector, wanted: Vector, may_turn: bool
 ) -> Vector:
     """The wanted direction, or the least turn from it that stays among fibres, or NOWHERE."""
-    clear = _clear_probes(grid, limits, point, wanted)
-    if clear < limits.sight and may_turn:
-        first, second = across(wanted)
-        for ring in range(1, _RINGS + 1):
-            radius, total = limits.deflection * ring / _RINGS, NOWHERE
-            for spoke in range(len(_SPOKES)):
-                aside = moved(scaled(first, _SPOKES[spoke, 0]), _SPOKES[spoke, 1], second)
-                trial = unit(moved(wanted, radius, aside))
-                if (
-                    dot(trial, heading) >= limits.min_cosine
-                    and _clear_probes(grid, limits, point, trial) == limits.sight
-                ):
-                    total = moved(total, 1.0, trial)
-            if (
-                total != NOWHERE
-                and _clear_probes(grid, limits, point, unit(total)) >= limits.probes
-            ):
-                return unit(total)
-    return wanted if clear >= limits.probes else NOWHERE
+    if _is_clear(grid, limits, point, wanted, limits.sight):
+        return wanted
+    first, second = across(wanted)
+    inwards = NOWHERE
+    for spoke in range(len(_SPOKES) if may_turn else 0):
+        aside = moved(scaled(first, _SPOKES[spoke, 0]), _SPOKES[spoke, 1], second)
+        if _is_clear(grid, limits, point, moved(wanted, limits.deflection, aside), limits.sight):
+            inwards = moved(inwards, 1.0, aside)
+    for ring in range(_RINGS if dot(inwards, inwards) > 0.1 else 0):
+        trial = unit(moved(wanted, limits.deflection * (ring + 1) / _RINGS, unit(inwards)))
+        if dot(trial, heading) >= limits.min_cosine and _is_clear(
+            grid, limits, point, trial, limits.sight
+        ):
+            return trial
+    return wanted if _is_clear(grid, limits, point, wanted, limits.probes) else NOWHERE
 
 
 @inner
-def _clear_probes(grid: Grid, limits: Limits, point: Vector, direction: Vector) -> int:
+def _is_clear(grid: Grid, limits: Limits, point: Vector, direction: Vector, probes: int) -> bool:
     spacing = limits.step / limits.probes
-    for taken in range(limits.sight):
-        if not is_passable(grid, moved(point, (taken + 1) * spacing, direction)):
-            return taken
-    return limits.sight
+    while probes and is_passable(grid, moved(point, probes * spacing, direction)):
+        probes -= 1
+    return probes == 0
 
 
 @inner

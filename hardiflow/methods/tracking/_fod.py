@@ -10,6 +10,7 @@ from hardiflow.errors import InputError
 from hardiflow.methods._parallel import kernel, map_blocks
 from hardiflow.methods.sphere.directions import hemisphere
 from hardiflow.methods.sphere.harmonics import order_of, sh_basis
+from hardiflow.methods.tracking._grid import value_table
 from hardiflow.methods.tracking._polynomial import contract, monomials
 from hardiflow.methods.tracking._vectors import (
     Vector,
@@ -42,22 +43,22 @@ def prepare_fod(
 ) -> tuple[np.ndarray, np.ndarray, tuple[int, ...]]:
     """Take each voxel's isotropic floor off (V, K) SH and (V, P, 3) peaks.
 
-    Returns the tensors, the peaks scaled by their height above the floor, and a tuple as long as
-    the order. Kernels read the order from that tuple's type, and so unroll their loops.
+    Returns the tensors with a spare last column, the peaks scaled by their height above the floor,
+    and a tuple as long as the order, from whose type kernels read the order as they compile.
     """
     order = order_of(fod.shape[1])
     if order < 2:
         raise InputError("an FOD of order 0 has no directions to follow; raise the SH order")
     to_tensor = _sh_to_tensor(order)
     to_samples = sh_basis(hemisphere(_FLOOR_DIRECTIONS), order).T.astype(np.float32)
-    tensors = np.empty(fod.shape, np.float32)
+    tensors = value_table(len(fod), fod.shape[1] + 1)
     heights = np.nan_to_num(np.ascontiguousarray(peaks, np.float32), posinf=0, neginf=0)
     powers = tuple(range(order))
 
     def convert(voxels: slice) -> None:
         series = np.nan_to_num(fod[voxels].astype(np.float32), posinf=0, neginf=0)
         series[:, 0] -= np.maximum((series @ to_samples).min(axis=1), 0) / to_samples[0, 0]
-        tensors[voxels] = series @ to_tensor
+        tensors[voxels, : fod.shape[1]] = series @ to_tensor
         _rescale_peaks(tensors[voxels], powers, heights[voxels].reshape(-1, 3))
 
     map_blocks(convert, len(fod), threads=threads)

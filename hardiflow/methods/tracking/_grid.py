@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from hardiflow.methods._lanes import LANES, load, spread, store
 from hardiflow.methods.tracking._vectors import Vector, dot, inner
 
 _EDGE = 0.26
@@ -37,6 +38,14 @@ def make_grid(mask: np.ndarray, affine: np.ndarray, passable: np.ndarray) -> Gri
     inverse = np.linalg.inv(np.asarray(affine, float))
     x, y, z = map(tuple, inverse[:3, :3].tolist())
     return Grid(rows, cells, (x, y, z), tuple((inverse[:3, 3] + 1).tolist()))
+
+
+def value_table(rows: int, columns: int) -> np.ndarray:
+    """Zeros with at least this many columns, laid out so that each row fills whole cache lines."""
+    width = LANES * -(-columns // LANES)
+    room = np.zeros(rows * width + LANES, np.float32)
+    start = -(room.ctypes.data // room.itemsize) % LANES
+    return room[start : start + rows * width].reshape(rows, width)
 
 
 def nearest_rows(grid: Grid, points: np.ndarray) -> np.ndarray:
@@ -115,21 +124,14 @@ def _weight(corner: int, x: float, y: float, z: float) -> float:
 
 @inner
 def interpolate(grid: Grid, values: np.ndarray, point: Vector, result: np.ndarray) -> None:
-    """Trilinear interpolation of (V, K) values between those corners that are in the mask."""
+    """Trilinear interpolation of a `value_table`, between the corners that are in the mask."""
     x, y, z = _locate(grid, point)
     i, j, k = int(x), int(y), int(z)
-    x, y, z = x - i, y - j, z - k
-    size = values.shape[1]
-    for column in range(size):
-        result[column] = 0
-    total = 1e-20
-    for corner in range(8):
-        row = grid.rows[i + (corner >> 2), j + (corner >> 1 & 1), k + (corner & 1)]
-        if row >= 0:
-            weight = np.float32(_weight(corner, x, y, z))
-            total += weight
-            for column in range(size):
-                result[column] += weight * values[row, column]
-    factor = np.float32(1 / total)
-    for column in range(size):
-        result[column] *= factor
+    for column in range(0, values.shape[1], LANES):
+        total, weights = spread(np.float32(0)), 1e-20
+        for corner in range(8):
+            row = grid.rows[i + (corner >> 2), j + (corner >> 1 & 1), k + (corner & 1)]
+            weight = (row >= 0) * _weight(corner, x - i, y - j, z - k)
+            total = total + spread(np.float32(weight)) * load(values, max(row, 0), column)
+            weights += weight
+        store(result, 0, column, total * spread(np.float32(1 / weights)))

@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from hardiflow.methods.signal.tensor import decompose_tensors
+from hardiflow.methods.tracking._grid import value_table
 from hardiflow.methods.tracking._vectors import Vector, cross, dot, inner, unit
 
 #: The least and the most that the stop threshold can be, as shares of a typical fibre's FA.
@@ -12,11 +13,12 @@ THRESHOLD_RANGE = (0.3, 0.45)
 
 
 def prepare_tensors(elements: np.ndarray, threads: int) -> tuple[np.ndarray, np.ndarray]:
-    """(V, 6) tensors with no negative eigenvalue, and (V, 1, 3) principal axes scaled by FA."""
+    """A table of tensors with no negative eigenvalue, and (V, 1, 3) principal axes scaled by FA."""
     fit = decompose_tensors(np.nan_to_num(elements, posinf=0, neginf=0), threads=threads)
     scaled_axes = fit.eigenvectors * fit.eigenvalues[..., None]
     matrices = scaled_axes.transpose(0, 2, 1) @ fit.eigenvectors
-    values = np.ascontiguousarray(matrices[:, (0, 1, 2, 0, 0, 1), (0, 1, 2, 1, 2, 2)], np.float32)
+    values = value_table(len(elements), 6)
+    values[:, :6] = matrices[:, (0, 1, 2, 0, 0, 1), (0, 1, 2, 1, 2, 2)]
     return values, (fit.v1 * fit.fa[:, None])[:, None]
 
 

@@ -14,7 +14,7 @@ NOWHERE: Vector = (0.0, 0.0, 0.0)
 
 #: Marks a function that kernels call at every step. It cannot allocate, and so counts no
 #: references to the arrays that it is given, which all threads would contend for.
-inner = register_jitable(_nrt=False, fastmath=_FAST_MATH, error_model="numpy")
+inner = register_jitable(_nrt=False, forceinline=True, fastmath=_FAST_MATH, error_model="numpy")
 
 
 @inner

@@ -16,7 +16,7 @@ def _steer(
     field: FodField, grid: Grid, limits: Limits, walker: Walker, point: Vector, heading: Vector
 ) -> tuple[Vector, float]:
     interpolate(grid, field.values, point, walker.values)
-    return climb(walker.values, field.powers, heading)
+    return climb(walker.values[0], field.powers, heading)
 
 
 class DeterministicTracker(Tracker):

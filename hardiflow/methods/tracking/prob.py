@@ -29,8 +29,8 @@ def _steer(
     field: FodField, grid: Grid, limits: Limits, walker: Walker, point: Vector, heading: Vector
 ) -> tuple[Vector, float]:
     """Rejection sampling in the cone. The last value is a ceiling on the amplitude."""
-    values, stream = walker.values, walker.stream
-    interpolate(grid, field.values, point, values)
+    interpolate(grid, field.values, point, walker.values)
+    values, stream = walker.values[0], walker.stream
     ceiling, depth = values[len(values) - 1], 1 - limits.min_cosine
     first, second = across(heading)
     for _ in range(_TRIALS if ceiling > limits.threshold else 0):
@@ -81,6 +81,6 @@ class ProbabilisticTracker(Tracker):
             raise UsageError(f"the tracking sharpness must be at least 1, not {sharpness}")
         tensors, heights, powers = prepare_fod(fod, peaks, threads)
         # A weighted mean of FODs is nowhere above the same mean of their largest peaks.
-        ceilings = np.linalg.norm(heights, axis=2).max(axis=1)
-        self._field = FodField(np.column_stack([tensors, ceilings]), powers, float(sharpness))
+        tensors[:, -1] = np.linalg.norm(heights, axis=2).max(axis=1)
+        self._field = FodField(tensors, powers, float(sharpness))
         super().__init__(heights, mask, affine, rules)

@@ -27,8 +27,8 @@ def _steer(
     field: _TensorField, grid: Grid, limits: Limits, walker: Walker, point: Vector, heading: Vector
 ) -> tuple[Vector, float]:
     interpolate(grid, field.values, point, walker.values)
-    eigenvalues, fa = eigenvalues_and_fa(walker.values)
-    return facing(eigenvector(walker.values, eigenvalues[0]), heading), fa
+    eigenvalues, fa = eigenvalues_and_fa(walker.values[0])
+    return facing(eigenvector(walker.values[0], eigenvalues[0]), heading), fa
 
 
 class TensorTracker(Tracker):

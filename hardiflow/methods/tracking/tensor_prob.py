@@ -43,8 +43,8 @@ class _ConeField(NamedTuple):
 def _steer(
     field: _ConeField, grid: Grid, limits: Limits, walker: Walker, point: Vector, heading: Vector
 ) -> tuple[Vector, float]:
-    tensor = walker.values
-    interpolate(grid, field.values, point, tensor)
+    interpolate(grid, field.values, point, walker.values)
+    tensor = walker.values[0]
     (largest, middle, least), fa = eigenvalues_and_fa(tensor)
     axis = facing(eigenvector(tensor, largest), heading)
     wide = cross(axis, eigenvector(tensor, least))

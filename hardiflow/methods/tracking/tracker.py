@@ -10,7 +10,13 @@ import numpy as np
 from hardiflow.errors import InputError, UsageError
 from hardiflow.methods._parallel import iterate_blocks, progress_listener
 from hardiflow.methods.tracking._engine import Limits, Walker
-from hardiflow.methods.tracking._grid import PROBE_SPACING, make_grid, nearest_rows, voxel_size
+from hardiflow.methods.tracking._grid import (
+    PROBE_SPACING,
+    make_grid,
+    nearest_rows,
+    value_table,
+    voxel_size,
+)
 from hardiflow.methods.tracking.seeds import Seeds, random_seeds
 from hardiflow.methods.tracking.streamlines import Streamlines
 from hardiflow.methods.tracking.threshold import _bundle_cores, measure_contrast
@@ -205,7 +211,7 @@ class Tracker:
         streams = bits.random_raw((len(positions), n_peaks))[origin, peak]
         points = np.empty((len(origin) * limits.max_points, 3), np.float32)
         counts = np.empty(len(origin), np.int64)
-        walker = Walker(np.empty(self._field.values.shape[1], np.float32), np.empty(1, np.uint64))
+        walker = Walker(value_table(1, self._field.values.shape[1]), np.empty(1, np.uint64))
         starts, headings = positions[origin].astype(np.float32), self._headings[rows[origin], peak]
         self._trace(
             self._field, self._grid, limits, walker, starts, headings, streams, points, counts
