@@ -13,7 +13,7 @@ from hardiflow.io.estimator import load_estimator
 from hardiflow.io.response import load_response
 from hardiflow.methods.gradients import Shell
 from hardiflow.methods.orientation.response import Response
-from hardiflow.methods.orientation.tuning import Rehearsal, Tuned, neighbour_coherence
+from hardiflow.methods.orientation.tuning import Rehearsal, Tuned
 
 
 class DeconvolutionInputSpec(OrientationInputSpec):
@@ -65,7 +65,7 @@ class DeconvolutionInterface(OrientationInterface):
         series = series.reshape(len(series), -1)
         return series if s0 is None else series * s0[:, None]
 
-    def _rehearsal(self, response: Response, series: np.ndarray) -> Rehearsal | None:
+    def _rehearsal(self, response: Response) -> Rehearsal | None:
         """Simulated crossings to choose settings on; None if the standard ones are to stand."""
         inputs = self.inputs
         able = isdefined(inputs.calibration_file) and isdefined(inputs.estimator_file)
@@ -79,7 +79,6 @@ class DeconvolutionInterface(OrientationInterface):
             load_calibration(inputs.calibration_file),
             load_estimator(inputs.estimator_file),
             response,
-            coherence=neighbour_coherence(series, self._mask),
             voxels=inputs.trials,
             seed=inputs.seed,
         )
@@ -89,6 +88,7 @@ class DeconvolutionInterface(OrientationInterface):
         self._record.parameters |= {
             "SimulatedSuccessRate": tuned.success_rate,
             "PeakThreshold": tuned.threshold,
+            "PeakFloor": tuned.floor,
             "Seed": self.inputs.seed,
         }
         return (

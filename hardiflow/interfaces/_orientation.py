@@ -20,6 +20,9 @@ class OrientationInputSpec(MaskedInputSpec):
         1.0,
         desc="least height of a peak, relative to the highest; 0.1 unless the simulator sets it",
     )
+    peak_floor = traits.Range(
+        low=0.0, desc="least amplitude of any peak but the highest; 0 unless the simulator sets it"
+    )
     peak_separation = traits.Range(
         0.0, 90.0, 15.0, usedefault=True, desc="least angle between two peaks, in degrees"
     )
@@ -46,11 +49,13 @@ class OrientationInterface(MaskedInterface):
         """The (V, K) SH series of the masked voxels."""
         raise NotImplementedError
 
-    @property
-    def _peak_threshold(self) -> float:
-        """The given threshold, or else one that `_distribution` put into the record."""
-        chosen = self._record.parameters.get("PeakThreshold", _PEAK_THRESHOLD)
-        return self._given("peak_threshold").get("peak_threshold", chosen)
+    def _peak_limits(self) -> dict[str, float]:
+        """The limits that were given, or else those that `_distribution` put into the record."""
+        given, chosen = self._given("peak_threshold", "peak_floor"), self._record.parameters
+        return {
+            "threshold": given.get("peak_threshold", chosen.get("PeakThreshold", _PEAK_THRESHOLD)),
+            "floor": given.get("peak_floor", chosen.get("PeakFloor", 0.0)),
+        }
 
     def _peaks(self, series: np.ndarray) -> np.ndarray:
         """The (V, P, 3) peaks; a method that sees finer than its series may find its own."""
@@ -58,10 +63,10 @@ class OrientationInterface(MaskedInterface):
         return find_peaks(
             series,
             max_peaks=inputs.max_peaks,
-            threshold=self._peak_threshold,
             separation=inputs.peak_separation,
             above_minimum=self._above_minimum,
             threads=inputs.num_threads,
+            **self._peak_limits(),
         )
 
     def _compute(self) -> None:
@@ -85,7 +90,7 @@ class OrientationInterface(MaskedInterface):
         self._publish_map("gfa", gfa(series), "Generalised fractional anisotropy")
         record.parameters |= {
             "MaxPeaks": inputs.max_peaks,
-            "PeakThreshold": self._peak_threshold,
+            **{f"Peak{name.title()}": limit for name, limit in self._peak_limits().items()},
             "PeakSeparation": inputs.peak_separation,
         }
         record.diagnostics["PeakCounts"] = np.bincount(

@@ -11,9 +11,9 @@ from hardiflow.interfaces._orientation import OrientationOutputSpec
 from hardiflow.io.gradients import load_table
 from hardiflow.methods.gradients import Shell
 from hardiflow.methods.orientation.csd import STANDARD_CSD, STANDARD_MSMT, Weights, csd, msmt
-from hardiflow.methods.orientation.detail import restore_detail
+from hardiflow.methods.orientation.detail import neighbour_coherence, restore_detail
 from hardiflow.methods.orientation.response import Response
-from hardiflow.methods.orientation.tuning import Rehearsal, tune_csd
+from hardiflow.methods.orientation.tuning import tune_csd
 from hardiflow.methods.sphere.harmonics import n_coefficients
 
 __all__ = ["ConstrainedDeconvolution", "MultiTissueDeconvolution"]
@@ -63,7 +63,7 @@ class _Constrained(DeconvolutionInterface):
         images = list(self._given("noisy_dwi_file", "dwi_file").values())
         series = [self._series(path, response) for path in paths]
         has_image = bool(images and self._given("s0_file"))
-        settings = self._settings(self._rehearsal(response, series[-1]), standard, has_image)
+        settings = self._settings(series[-1], response, standard, has_image)
         detail = settings.pop("detail")
         if detail:
             measured = self._load(images[0])
@@ -77,7 +77,7 @@ class _Constrained(DeconvolutionInterface):
         return series, options | self._given("iterations", "tolerance")
 
     def _settings(
-        self, rehearsal: Rehearsal | None, standard: Weights, has_image: bool
+        self, series: np.ndarray, response: Response, standard: Weights, has_image: bool
     ) -> dict[str, Any]:
         """Those given, and for the rest the simulator's choice or the standard."""
         inputs, record = self.inputs, self._record
@@ -88,9 +88,14 @@ class _Constrained(DeconvolutionInterface):
             raise InputError(f"{self.method}: detail needs dwi_file and s0_file")
         settings = dict.fromkeys(self._tunable, 0.0) | vars(standard) | {"order": inputs.sh_order}
         settings |= fixed
-        if rehearsal is not None:
+        if (rehearsal := self._rehearsal(response)) is not None:
+            alike = record.parameters["Coherence"] = neighbour_coherence(series, self._mask)
             tuned = tune_csd(
-                rehearsal, multi_tissue=self.method == "msmt", order=inputs.sh_order, fixed=fixed
+                rehearsal,
+                multi_tissue=self.method == "msmt",
+                order=inputs.sh_order,
+                most_detail=1 - alike,
+                fixed=fixed,
             )
             settings = {name: tuned.settings[name] for name in self._tunable}
             record.text += self._report(tuned)

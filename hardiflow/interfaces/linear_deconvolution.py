@@ -66,18 +66,18 @@ class _Linear(DeconvolutionInterface):
             f"FODs of order {order} were estimated from the shell at b = {shells[0].bvalue:.0f} "
             f"s/mm² by {self._phrase}, without a constraint [@neuman2014]."
         )
-        low_pass = self._low_pass(response, series)
+        low_pass = self._low_pass(response, length)
         record.parameters["LowPass"] = low_pass or "none"
         return self._deconvolve(series, response, low_pass)
 
-    def _low_pass(self, response: Response, series: np.ndarray) -> Any:
+    def _low_pass(self, response: Response, length: int) -> Any:
         given = self.inputs.low_pass
         if isdefined(given):
             return {"none": None, "tournier": LOW_PASS}[given] if isinstance(given, str) else given
-        rehearsal = self._rehearsal(response, series)
+        rehearsal = self._rehearsal(response)
         if rehearsal is None:
             return LOW_PASS
-        simulated = rehearsal.series[-1][:, : series.shape[1]]
+        simulated = rehearsal.series[-1][:, :length]
         tuned = rehearsal.best_of(
             lambda low_pass: self._deconvolve(simulated, rehearsal.response, low_pass),
             [{"low_pass": weights} for weights in _FILTERS],

@@ -2,14 +2,16 @@
 
 import numpy as np
 
+from hardiflow.methods._parallel import kernel
 from hardiflow.methods.orientation._normal_equations import NormalEquations, in_lanes
 from hardiflow.methods.sphere.harmonics import n_coefficients
 
 _ISOTROPIC_PENALTY = 100.0  # with H[0, 0] near 1, this keeps an amount above about -0.001
 _SINGLE_PRECISION = 2e5  # the worst condition number that float32 is trusted with
 _GUESSED_ACTIVE = 0.02
-_BOLD_STEPS = 7
-_STEP_LENGTHS = (1.0, 0.6, 0.3, 0.1, 0.03)
+_BOLD_STEPS = 3
+_MEMORY = 0.1  # the share of its weight that a released constraint keeps, at each step
+_FORGOTTEN = np.float32(1e-6)
 _TO_BOUNDARY = 0.99
 _FIRST_GAP = 1e-5
 _GAP = 1e-4  # times the squared tolerance; the high degrees change the objective little
@@ -19,7 +21,9 @@ class Penalised:
     """A penalty of ``weight`` on the integral of the negative lobes' squares.
 
     The objective is convex and piecewise quadratic. Newton's method on it is the iteration of
-    Tournier et al. (2007), with a line search for the few voxels in which that would cycle.
+    Tournier et al. (2007), which cycles under a stiff penalty. So after the first steps, an
+    amplitude that has just turned positive is held near its value, less at each step. That leaves
+    the minimum where it is.
     """
 
     def __init__(self, normal: np.ndarray, order: int, weight: float) -> None:
@@ -28,7 +32,7 @@ class Penalised:
         dtype = np.float32 if single else np.float64
         self._equations = NormalEquations(normal, order, dtype)
         k = n_coefficients(order)
-        self._weights: np.ndarray = np.full((len(self._equations.rows), 1), weight, dtype)
+        self._weights: np.ndarray = np.full(len(self._equations.rows), weight, dtype)
         self._weights[len(self._weights) - (len(normal) - k) :] = _ISOTROPIC_PENALTY
         # The first guess is as if some of the constraints were active, evenly spread.
         damping = np.full(len(normal), 1e-3)
@@ -39,30 +43,23 @@ class Penalised:
         """(P, V) minimisers; a voxel stops at a step under ``tolerance`` of its size."""
         solution, voxels = np.empty_like(right), in_lanes(np.arange(right.shape[1]))
         right = right.take(voxels, axis=1).astype(self._guess.dtype, copy=False)
-        current = self._guess @ right
+        rows, current = self._equations.rows, self._guess @ right
+        diagonal = np.zeros((len(rows), len(voxels)), right.dtype)
         for step in range(iterations):
-            diagonal = self._equations.rows @ current
-            np.multiply(diagonal < 0, self._weights, out=diagonal)
-            updated = self._equations.solve(diagonal, right)
-            change = updated - current
-            going = _squares(change) > tolerance**2 * _squares(updated)
-            if step >= _BOLD_STEPS:
-                values = [self._objective(current + t * change, right) for t in _STEP_LENGTHS]
-                lengths = np.array(_STEP_LENGTHS, right.dtype)[np.argmin(values, axis=0)]
-                updated = current + lengths * change
-            if going.all() and step + 1 < iterations:
-                current = updated
-                continue
-            solution[:, voxels] = updated
+            pull, memory = rows @ current, _MEMORY if step >= _BOLD_STEPS else 0.0
+            _reweigh(pull, self._weights, right.dtype.type(memory), diagonal)
+            pulled = right + rows.T @ pull if memory else right
+            updated = self._equations.solve(diagonal, pulled)
+            going = _squares(updated - current) > tolerance**2 * _squares(updated)
+            solution[:, voxels] = current = updated
             if not going.any():
                 break
-            kept = in_lanes(np.flatnonzero(going))
-            voxels, right, current = (a.take(kept, axis=-1) for a in (voxels, right, updated))
+            if not going.all():
+                kept = in_lanes(np.flatnonzero(going))
+                voxels, right, current, diagonal = (
+                    a.take(kept, axis=-1) for a in (voxels, right, current, diagonal)
+                )
         return solution
-
-    def _objective(self, x: np.ndarray, right: np.ndarray) -> np.ndarray:
-        misfit = np.sum(x * (self._equations.normal @ x - 2.0 * right), axis=0, dtype=float)
-        return misfit + self._weights[:, 0] @ np.minimum(self._equations.rows @ x, 0) ** 2
 
 
 class Bounded:
@@ -103,6 +100,20 @@ class Bounded:
             shrink = np.clip((1 - np.minimum(step, dual_step)) ** 2, 0.1, 0.5)
         solution[:, voxels] = x
         return solution * size
+
+
+@kernel
+def _reweigh(pull: np.ndarray, weights: np.ndarray, memory: float, diagonal: np.ndarray) -> None:
+    """Update ``diagonal`` for the amplitudes in ``pull``, and put there what holds the released."""
+    zero = pull.dtype.type(0)
+    for row in range(len(pull)):
+        weight = weights[row]
+        for v in range(pull.shape[1]):
+            amplitude, held = pull[row, v], memory * diagonal[row, v]
+            # Left to fade for ever, it would become a denormal number, which is slow.
+            held = held if held > weight * _FORGOTTEN else zero
+            diagonal[row, v] = weight if amplitude < 0 else held
+            pull[row, v] = held * max(amplitude, zero)
 
 
 def _squares(columns: np.ndarray) -> np.ndarray:

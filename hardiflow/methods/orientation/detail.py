@@ -4,7 +4,7 @@ import numpy as np
 
 from hardiflow.methods.sphere.harmonics import degrees, order_of, sh_basis
 
-__all__ = ["restore_detail"]
+__all__ = ["neighbour_coherence", "restore_detail"]
 
 _DAMPING = 0.05  # of a well-measured coefficient's weight; steadies what is barely measured
 _FAINT = 0.1  # a voxel whose fit has this share of the detail's power gets half of the detail
@@ -34,3 +34,21 @@ def restore_detail(
     shape, rest = (np.einsum("vk,vk->v", part, part) for part in (series[:, 1:], detail))
     detail *= (share * shape / (shape + _FAINT * rest + 1e-30))[:, None]
     return series + detail
+
+
+def neighbour_coherence(series: np.ndarray, mask: np.ndarray) -> float:
+    """The correlation, 0 to 1, of degree 2 between adjacent voxels of (V, K) masked series.
+
+    One less this is the most detail worth restoring. Denoising has already kept what neighbours
+    share, and noise that differs between them bends streamlines.
+    """
+    rows = np.full(mask.shape, -1, np.int32)
+    rows[mask] = np.arange(len(series))
+    shape, shared, own = np.ascontiguousarray(series[:, 1:6]), 0.0, 1e-30
+    for axis in range(3):
+        along = np.moveaxis(rows, axis, 0)
+        paired = (along[1:] >= 0) & (along[:-1] >= 0)
+        first, second = shape[along[1:][paired]], shape[along[:-1][paired]]
+        shared += 2 * np.sum(first * second, dtype=float)
+        own += np.sum(first**2 + second**2, dtype=float)
+    return float(np.clip(shared / own, 0, 1))

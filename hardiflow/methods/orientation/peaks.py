@@ -23,6 +23,7 @@ def find_peaks(
     *,
     max_peaks: int = 3,
     threshold: float = 0.1,
+    floor: float = 0.0,
     separation: float = 15.0,
     above_minimum: bool = False,
     threads: int = 1,
@@ -32,6 +33,7 @@ def find_peaks(
     Parameters
     ----------
     threshold : peaks lower than this share of the voxel's highest are dropped.
+    floor : so are peaks under this amplitude, except the highest.
     separation : so is a peak within this many degrees of a higher one.
     above_minimum : judge heights from the function's minimum and not from zero, as suits an ODF.
 
@@ -56,7 +58,7 @@ def find_peaks(
         least[~(high - low > _FLAT * np.abs(high))] = np.inf
         starts = _mesh_maxima(values, neighbours, least)
         hessians = (series @ to_hessian).reshape(len(series), 6, -1)
-        rules = (float(threshold), nearest)
+        rules = (float(threshold), float(floor), nearest)
         _refine_all(starts, vertices, hessians, exponents, base, rules, peaks[voxels])
 
     map_blocks(search, len(coefficients), block=512, threads=threads)
@@ -119,10 +121,10 @@ def _refine_all(
     hessians: np.ndarray,
     exponents: np.ndarray,
     base: np.ndarray,
-    rules: tuple[float, float],
+    rules: tuple[float, float, float],
     peaks: np.ndarray,
 ) -> None:
-    threshold, nearest = rules
+    threshold, floor, nearest = rules
     found = np.empty((len(vertices), 4))
     powers, terms = np.ones((3, exponents[0, 2] + 1)), np.empty(len(exponents))
     for voxel in range(len(peaks)):
@@ -140,7 +142,7 @@ def _refine_all(
             if best < 0:
                 break
             if slot == 0:
-                least = base[voxel] + threshold * (height - base[voxel])
+                least = max(base[voxel] + threshold * (height - base[voxel]), floor)
             x, y, z = found[best, 0], found[best, 1], found[best, 2]
             for axis in range(3):
                 peaks[voxel, slot, axis] = height * found[best, axis]

@@ -80,7 +80,7 @@ def estimate_response(
     def isotropic(members: np.ndarray) -> np.ndarray:
         floor = np.median(noise[members] / s0[members])
         levels = _without_floor(np.median(means[members] / s0[members, None], axis=0), floor)
-        return UNIT * np.array([1, *levels])
+        return UNIT * np.minimum.accumulate([1, *levels])
 
     decay = np.log(s0[rows] / means[rows, 0])
     fibre_decay = np.log(UNIT / wm[1, 0])
