@@ -18,6 +18,7 @@ from hardiflow.interfaces.ingest import Ingest
 from hardiflow.interfaces.mask import BrainMask
 from hardiflow.io.gradients import load_table
 from hardiflow.io.images import load_mask, load_masked
+from hardiflow.methods.gradients import GradientTable
 from hardiflow.methods.preprocess.mppca import denoise_mppca
 from hardiflow.methods.signal.bayes_global import GlobalBayes
 from hardiflow.methods.signal.bayes_local import LocalBayes
@@ -71,7 +72,7 @@ def read_scan(image: Path, mask_file: Path | None) -> tuple[Measured, Measured]:
         return _both(load_masked(read.dwi_file, mask), mask, load_table(read.gradients_file))
 
 
-def _both(voxels: np.ndarray, mask: np.ndarray, table) -> tuple[Measured, Measured]:
+def _both(voxels: np.ndarray, mask: np.ndarray, table: GradientTable) -> tuple[Measured, Measured]:
     clean = denoise_mppca(voxels, mask, table=table)
     left = clean.sigma * clean.noise_kept
     return (
@@ -137,7 +138,7 @@ def tissue_outside_the_library() -> Rows:
         known, ratios = case.measured(snr, rng), []
         for voxels in (known, *_both(known.signal, np.ones((14, 14, 14), bool), table)):
             (fit,) = LocalBayes.train(calibrate(voxels)).fit(voxels)
-            usual = series(Tikhonov(table, [USUAL_LAMBDA]), voxels.before_denoising())
+            usual = series(Tikhonov(table, [USUAL_LAMBDA]), known)
             ratios.append(case.errors(fit.coefficients).mean() / case.errors(usual).mean())
         yield f"{directions}, {bvalue}, {snr}", *ratios, f"{case.coverage(fit):.1%}"
 

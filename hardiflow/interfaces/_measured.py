@@ -22,7 +22,7 @@ def sh_order_trait() -> traits.Enum:
 class MeasuredInterface(MaskedInterface):
     """An interface whose method takes a `Measured`."""
 
-    def _measure(self, *, pool_s0: bool) -> Measured:
+    def _measure(self, *, refine: bool) -> Measured:
         inputs = self.inputs
         table, dwi = load_table(inputs.gradients_file), self._load(inputs.dwi_file)
         if dwi.shape[1:] != (len(table),):
@@ -30,14 +30,17 @@ class MeasuredInterface(MaskedInterface):
         raw = residual = None
         if isdefined(inputs.noisy_dwi_file) and inputs.noisy_dwi_file != inputs.dwi_file:
             raw = self._load(inputs.noisy_dwi_file)
-            if isdefined(inputs.residual_sigma_file):
-                residual = self._load(inputs.residual_sigma_file)
+        if (
+            isdefined(inputs.residual_sigma_file)
+            and inputs.residual_sigma_file != inputs.sigma_file
+        ):
+            residual = self._load(inputs.residual_sigma_file)
         return measure(
             dwi,
             table,
             self._load(inputs.sigma_file),
             raw=raw,
             residual_sigma=residual,
-            pool_s0=pool_s0,
+            refine=refine,
             threads=inputs.num_threads,
         )

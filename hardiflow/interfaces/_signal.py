@@ -68,7 +68,7 @@ class SignalInterface(MeasuredInterface):
         return [self]
 
     def _compute(self) -> None:
-        measured = self._measure(pool_s0=True)
+        measured = self._measure(refine=True)
         calibration = load_calibration(self.inputs.calibration_file)
         shells, lambdas, record = measured.table.shells, list(self.inputs.lambdas), self._record
         if not len(shells) == len(lambdas) == len(calibration.table.shells):
@@ -88,8 +88,8 @@ class SignalInterface(MeasuredInterface):
             "Estimator": chosen.method,
             "NoiseFloorRemoved": estimator.removes_floor,
         }
-        if not estimator.pools_s0:
-            measured = self._measure(pool_s0=False)
+        if not estimator.refines:
+            measured = self._measure(refine=False)
         store(self._output("estimator_file", "estimator.pickle"), estimator)
         self._save("s0_file", measured.s0)
         fits = estimator.fit(measured, threads=self.inputs.num_threads)

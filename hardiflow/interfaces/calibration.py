@@ -39,7 +39,7 @@ class Calibrate(MeasuredInterface):
 
     def _compute(self) -> None:
         inputs, record = self.inputs, self._record
-        measured = self._measure(pool_s0=True)
+        measured = self._measure(refine=True)
         if inputs.tissue == "scan":
             calibration = calibrate(measured, voxels=inputs.voxels, seed=inputs.seed)
             tissue = "tissue matched to the scan's distribution of rotation-invariant features"

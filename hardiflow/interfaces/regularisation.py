@@ -87,7 +87,7 @@ class ChooseLambda(MeasuredInterface):
 
     def _from_scan(self) -> list[LambdaCurve]:
         choose = lcurve_lambda if self.inputs.regularisation == "lcurve" else gcv_lambda
-        sample = self._measure(pool_s0=False).sample(self.inputs.trials)
+        sample = self._measure(refine=False).sample(self.inputs.trials)
         return [
             choose(sample.signal[:, shell.volumes], shell.bvecs, order=self.inputs.sh_order)
             for shell in sample.table.shells

@@ -23,7 +23,7 @@ class GlobalBayes(Estimator):
 
     _priors: list[InvariantPrior]
     removes_floor = True
-    pools_s0 = True
+    refines = True
 
     @classmethod
     def train(

@@ -52,7 +52,7 @@ class LocalBayes(Estimator):
     order: int
     _priors: list[_ShellPrior]
     removes_floor = True
-    pools_s0 = True
+    refines = True
     _block = 4096
 
     @classmethod

@@ -39,8 +39,8 @@ class Estimator:
     table: GradientTable
     #: Whether the series is of the noise-free signal; if not, it is of the measured magnitude.
     removes_floor: ClassVar[bool] = False
-    #: What to tell `measure`: whether S0 is estimated with the help of the other voxels.
-    pools_s0: ClassVar[bool] = False
+    #: Whether it is meant for voxels from ``measure(..., refine=True)``.
+    refines: ClassVar[bool] = False
     _block: ClassVar[int] = 1024
 
     def fit_shell(

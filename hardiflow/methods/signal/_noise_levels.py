@@ -1,0 +1,109 @@
+"""How much noise a scan's values hold, and how much of it denoising took away."""
+
+import numpy as np
+
+from hardiflow.methods._parallel import map_blocks
+from hardiflow.methods.gradients import GradientTable, Shell
+from hardiflow.methods.simulation.magnitude import magnitude_variance
+from hardiflow.methods.sphere.harmonics import degrees, highest_order, sh_basis
+
+_LEAK = 0.12  # at most this share of the top fitted degree's power lies in the degrees above
+_SAMPLE = 20_000
+
+
+def removed_shares(
+    signal: np.ndarray,
+    raw: np.ndarray,
+    table: GradientTable,
+    sigma: np.ndarray,
+    kept: np.ndarray,
+    filled: np.ndarray,
+) -> np.ndarray:
+    """(2, V) the share of thermal variance that denoising took out of degrees 2 and 4.
+
+    It is measured in groups of voxels, by the share of all noise that the denoiser ``kept``.
+    """
+    voxels = np.flatnonzero(filled)
+    voxels = voxels[np.argsort(kept[voxels], kind="stable")][:: 1 + len(voxels) // _SAMPLE]
+    shares = np.zeros((2, len(voxels)))
+    for shell in table.shells:
+        after, before = (values[voxels][:, shell.volumes] for values in (signal, raw))
+        power = ((before - after) @ np.linalg.qr(sh_basis(shell.bvecs, 4))[0]) ** 2
+        power /= _thermal_variance(after, sigma[voxels, None])[:, None]
+        shares += [power[:, 1:6].mean(axis=1), power[:, min(6, power.shape[1] - 1) :].mean(axis=1)]
+    shares = np.minimum(shares / len(table.shells), 3)
+    n_groups = np.clip(len(voxels) // 200, 1, 8) if np.ptp(kept) else 1
+    groups = np.array_split(np.arange(len(voxels)), n_groups)
+    centres = [kept[voxels[group]].mean() for group in groups]
+    means = np.array([shares[:, group].mean(axis=1) for group in groups])
+    return np.array([np.interp(kept, centres, column) for column in means.T], np.float32)
+
+
+def needless_share(removed: np.ndarray) -> np.ndarray:
+    """(V,) how far to undo a denoising that ``removed`` this share of the noise in degree 2.
+
+    Neighbours that cannot even steady degree 2 are unlike the voxel. Denoising has then only cut
+    off the higher degrees, crossings with them, and a prior weighs those better.
+    """
+    return np.clip((0.25 - removed) / 0.15, 0, 1)
+
+
+def _thermal_variance(smooth: np.ndarray, sigma: np.ndarray) -> np.ndarray:
+    """(V,) the mean variance of Rician magnitudes whose means are about (V, n) ``smooth``."""
+    true = np.sqrt(np.maximum(smooth**2 - 1.4 * sigma**2, 0))
+    return magnitude_variance(true, sigma).mean(axis=1)
+
+
+def scatter_ratio(
+    signal: np.ndarray, table: GradientTable, sigma: np.ndarray, filled: np.ndarray, threads: int
+) -> np.ndarray:
+    """(V,) the scatter about an SH fit, relative to what ``sigma`` accounts for."""
+    from scipy.special import gammaincinv, polygamma
+
+    fits = [_ResidualFit(shell) for shell in table.shells if shell.n_directions >= 11]
+    if not fits:
+        return np.ones(len(signal), np.float32)
+    freedom = sum(fit.freedom for fit in fits)
+
+    def compare(voxels: slice) -> np.ndarray:
+        return np.sum([fit.powers(signal[voxels], sigma[voxels, None]) for fit in fits], axis=0)
+
+    ratio, leak = np.hstack(map_blocks(compare, len(signal), threads=threads)) / freedom
+    ratio = np.maximum(ratio, 1e-8)
+    calm = filled & (leak <= np.median(leak[filled]))
+    chi_square_median = 2 * gammaincinv(freedom / 2, 0.5) / freedom
+    level = np.median(ratio[calm]) / chi_square_median
+    # A residual can be fine detail of the signal, and only what cannot be that raises the level.
+    level = min(level, max(1, level - np.median(leak[calm])))
+    if fits[-1].order == 2:
+        return np.full(len(signal), np.sqrt(min(level, 1)), np.float32)
+
+    # The more that the voxels differ beyond chance, the more each one's own residual counts.
+    chance = polygamma(1, freedom / 2)
+    real = max(np.log(np.maximum(ratio[calm] / level, 0.02)).var() - chance, 0)
+    own = real / (real + chance)
+    ratio = np.minimum(ratio, np.maximum(level, ratio - leak))
+    return np.sqrt(own * ratio + (1 - own) * level).astype(np.float32)
+
+
+class _ResidualFit:
+    """The least-squares fit of a shell at the highest order that leaves a useful residual."""
+
+    def __init__(self, shell: Shell) -> None:
+        self.volumes = shell.volumes
+        self.order = min(8, highest_order(shell.n_directions - 5))
+        # Orthonormal columns, each degree's being what it adds to the degrees below.
+        self.basis = np.linalg.qr(sh_basis(shell.bvecs, self.order))[0].astype(np.float32)
+        self.top = degrees(self.order) == self.order
+        self.freedom = len(self.volumes) - len(self.top)
+
+    def powers(self, signal: np.ndarray, sigma: np.ndarray) -> np.ndarray:
+        """(2, V) residual power and the most that could be signal, in units of noise variance."""
+        values = signal[:, self.volumes]
+        coefficients = values @ self.basis
+        fitted = coefficients[:, :6] @ self.basis[:, :6].T
+        values -= coefficients @ self.basis.T
+        variance = _thermal_variance(fitted, sigma)
+        top = np.sum(coefficients[:, self.top] ** 2, axis=1) / variance
+        residual = np.einsum("vn,vn->v", values, values) / variance
+        return np.stack([residual, _LEAK * np.maximum(top - self.top.sum(), 0)])
