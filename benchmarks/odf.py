@@ -27,10 +27,8 @@ def scores(bvalue: int, snr: int) -> list[str]:
         for method in METHODS:
             interface = FODFS[method].load()
             known = interface.input_spec.class_trait_names()
-            outputs = interface(**{k: v for k, v in files.items() if k in known}).run(
-                cwd=tempfile.mkdtemp(dir=folder)
-            )
-            peaks = load_image(outputs.outputs.peaks_file).reshape(len(tissue.fractions), -1)
+            outputs = interface(**{k: v for k, v in files.items() if k in known}).run().outputs
+            peaks = load_image(outputs.peaks_file).reshape(len(tissue.fractions), -1)
             score = score_peaks(peaks, tissue.directions, tissue.fractions)
             cells.append(f"{100 * score.success_rate:.0f} ({score.angular_error:.1f}°)")
     return cells

@@ -1,9 +1,10 @@
 """Diffusion spectrum imaging."""
 
 import numpy as np
-from nipype.interfaces.base import File, traits
+from nipype.interfaces.base import traits
 
 from hardiflow.errors import InputError
+from hardiflow.interfaces._base import DiffusionInputSpec
 from hardiflow.interfaces._measured import sh_order_trait
 from hardiflow.interfaces._odf import OdfInterface, positive_trait
 from hardiflow.interfaces._orientation import OrientationInputSpec
@@ -12,9 +13,7 @@ from hardiflow.methods.orientation.dsi import dsi_odf
 __all__ = ["DiffusionSpectrum"]
 
 
-class _InputSpec(OrientationInputSpec):
-    dwi_file = File(exists=True, mandatory=True, desc="4D image on a Cartesian grid in q-space")
-    gradients_file = File(exists=True, mandatory=True, desc="rows of x y z b, in world RAS")
+class _InputSpec(OrientationInputSpec, DiffusionInputSpec):
     sh_order = sh_order_trait()
     grid_size = traits.Range(5, 65, 17, usedefault=True, desc="odd side of the propagator's grid")
     inner_radius = traits.Range(

@@ -4,6 +4,7 @@ import numpy as np
 from nipype.interfaces.base import File, isdefined, traits
 
 from hardiflow.errors import InputError
+from hardiflow.interfaces._base import DiffusionInputSpec
 from hardiflow.interfaces._measured import sh_order_trait
 from hardiflow.interfaces._odf import OdfInterface, SimulatorInputSpec, positive_trait
 from hardiflow.interfaces._orientation import OrientationInputSpec
@@ -33,9 +34,7 @@ class QBall(OdfInterface):
         return qball_odf(self._load(self.inputs.sh_file))
 
 
-class _NumericInputSpec(SimulatorInputSpec):
-    dwi_file = File(exists=True, mandatory=True, desc="4D diffusion image")
-    gradients_file = File(exists=True, mandatory=True, desc="rows of x y z b, in world RAS")
+class _NumericInputSpec(SimulatorInputSpec, DiffusionInputSpec):
     sh_order = sh_order_trait()
     width = positive_trait(desc="of the Gaussian interpolation, in degrees; chosen if not given")
     equator_points = traits.Range(low=8, value=42, usedefault=True, desc="points on each equator")

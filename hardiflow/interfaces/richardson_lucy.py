@@ -5,6 +5,7 @@ from typing import Any, ClassVar
 import numpy as np
 from nipype.interfaces.base import File, isdefined, traits
 
+from hardiflow.interfaces._base import DiffusionInputSpec
 from hardiflow.interfaces._measured import sh_order_trait
 from hardiflow.interfaces._odf import OdfInterface, SimulatorInputSpec, positive_trait
 from hardiflow.interfaces._orientation import OrientationOutputSpec
@@ -29,9 +30,7 @@ _TISSUES = {"wm": "white matter", "gm": "grey matter", "csf": "CSF"}
 _GM_OVER_FIBRE, _CSF = 0.7 / 0.77, 2.5e-3
 
 
-class _InputSpec(SimulatorInputSpec):
-    dwi_file = File(exists=True, mandatory=True, desc="4D diffusion image")
-    gradients_file = File(exists=True, mandatory=True, desc="rows of x y z b, in world RAS")
+class _InputSpec(SimulatorInputSpec, DiffusionInputSpec):
     noisy_dwi_file = File(exists=True, desc="dwi_file before denoising, if it was denoised")
     sigma_file = File(exists=True, desc="noise in each real channel, before denoising")
     response_file = File(exists=True, desc="response from which to take the fibre's diffusivities")
@@ -72,7 +71,7 @@ class _OutputSpec(OrientationOutputSpec):
     wm_file = File(desc="signal fraction of white matter")
     gm_file = File(desc="signal fraction of grey matter")
     csf_file = File(desc="signal fraction of CSF")
-    sigma_file = File(desc="noise in each real channel, in the image's units")
+    noise_file = File(desc="noise in each real channel, in the image's units")
 
 
 class _Lucy(OdfInterface):
@@ -111,7 +110,7 @@ class _Lucy(OdfInterface):
         if denoised:
             signal = self._load(inputs.noisy_dwi_file) / s0[:, None]
         noise = self._noise_about(signal, fit) * np.where(np.isfinite(s0), s0, 0)
-        self._publish_map("sigma", noise, "Noise in each real channel, estimated about the fit")
+        self._publish_map("noise", noise, "Noise in each real channel, estimated about the fit")
         record.parameters |= {
             "Iterations": iterations,
             "Sharpening": sharpening,

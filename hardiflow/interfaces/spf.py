@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 from nipype.interfaces.base import File, isdefined, traits
 
+from hardiflow.interfaces._base import DiffusionInputSpec
 from hardiflow.interfaces._measured import sh_order_trait
 from hardiflow.interfaces._odf import OdfInterface, SimulatorInputSpec, positive_trait
 from hardiflow.interfaces._orientation import OrientationOutputSpec
@@ -26,9 +27,7 @@ _HIGHEST_RADIAL_ORDER = 3
 _SCALES = (0.7, 1.0, 1.3, 1.7, 2.2)  # of the typical diffusivity
 
 
-class _InputSpec(SimulatorInputSpec):
-    dwi_file = File(exists=True, mandatory=True, desc="4D diffusion image")
-    gradients_file = File(exists=True, mandatory=True, desc="rows of x y z b, in world RAS")
+class _InputSpec(SimulatorInputSpec, DiffusionInputSpec):
     sigma_file = File(exists=True, desc="noise in each real channel, for the variational fit")
     sh_order = sh_order_trait()
     radial_order = traits.Range(0, 8, desc="N; if not given, the number of shells, up to 3")

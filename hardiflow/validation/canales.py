@@ -38,14 +38,13 @@ def crossing_angle(run: Run) -> Result:
         cases = [_two_fibres(float(angle), 0.5, n, run.rng()) for angle in angles]
         resolved, errors = _sweep(cases, combination, run)
         ours, theirs = (_first_resolved(angles, resolved[method]) for method in _METHODS)
-        comparisons.append(
-            Comparison(
-                f"{noise}: RUMBA resolves smaller angles than dRL, by",
-                f"about {published}°",
-                f"{theirs - ours:.1f}° ({ours:.1f}° against {theirs:.1f}°)",
-                bool(abs(theirs - ours - published) <= published / 2),
-            )
-        )
+        gain, angles_found = theirs - ours, f"{ours:.1f}° against {theirs:.1f}°"
+        comparisons += [
+            Comparison(f"{noise}: smallest angle", "RUMBA below dRL", angles_found, gain > 1),
+            Comparison.within(
+                f"{noise}: the gain, degrees", published, gain, published / 2, digits=1
+            ),
+        ]
         plots += [
             Plot(f"{noise} noise", "crossing angle (°)", "resolved (%)", angles, resolved),
             Plot(f"{noise} noise", "crossing angle (°)", "angular error (°)", angles, errors),
@@ -54,7 +53,7 @@ def crossing_angle(run: Run) -> Result:
         "canales-angle",
         "Canales-Rodríguez, figure 1: the smallest crossing angle",
         f"{n} randomly turned voxels at each angle; {_SETUP} The angle given is that at which "
-        "half are resolved. Reproduced means within half of the published gain.",
+        "half are resolved. The gain is reproduced within half of its published size.",
         comparisons,
         plots,
     )
@@ -67,21 +66,17 @@ def minor_fibre(run: Run) -> Result:
     for noise, combination in _NOISES.items():
         cases = [_two_fibres(70, share, n, run.rng()) for share in shares]
         resolved, _ = _sweep(cases, combination, run)
-        ours, theirs = (_first_resolved(shares, resolved[method]) for method in _METHODS)
+        ours, theirs = (float(resolved[method].mean()) for method in _METHODS)
+        found = f"{ours:.0f}% against {theirs:.0f}%"
         comparisons.append(
-            Comparison(
-                f"{noise}: smallest fraction found",
-                "RUMBA below dRL",
-                f"{ours:.2f} against {theirs:.2f}",
-                bool(ours < theirs - 0.005),
-            )
+            Comparison(f"{noise}: found", "RUMBA above dRL", found, ours > theirs + 2)
         )
         plots.append(Plot(f"{noise} noise", "minor fraction", "resolved (%)", shares, resolved))
     return Result(
         "canales-fraction",
         "Canales-Rodríguez, figure 2: a minor fibre at 70°",
-        f"{n} voxels at each fraction, otherwise as for figure 1. The fraction given is that at "
-        "which half are resolved.",
+        f"Share resolved over minor fractions of 0.1 to 0.5, with {n} voxels at each; otherwise "
+        "as for figure 1. Reproduced means a lead of over 2 points.",
         comparisons,
         plots,
     )

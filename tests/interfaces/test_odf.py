@@ -120,7 +120,7 @@ def test_tissue_fractions_and_noise_map(method, scan, tmp_path):
     assert images["wm"][:108].mean() > 0.85
     # On one shell, noise lets even fibres take part of what is isotropic.
     assert images["gm"][ISOTROPIC].mean() > 0.3 > 5 * images["gm"][:108].mean()
-    assert np.median(images["sigma"]) == pytest.approx(S0 / SNR, rel=0.15)
+    assert np.median(images["noise"]) == pytest.approx(S0 / SNR, rel=0.15)
 
 
 def test_noise_in_isotropic_voxels_makes_few_further_peaks(scan, tmp_path):
@@ -154,7 +154,7 @@ def test_a_denoised_scan_loses_its_floor_and_keeps_its_noise_map(tmp_path):
         np.linalg.norm(fit["peaks"][SINGLE, :3], axis=1).mean() for fit in (measured, estimated)
     ]
     assert heights[0] > 1.1 * heights[1]
-    assert np.median(measured["sigma"][:108]) == pytest.approx(S0 / 10, rel=0.1)
+    assert np.median(measured["noise"][:108]) == pytest.approx(S0 / 10, rel=0.1)
 
 
 @pytest.mark.parametrize("method", ["rumba", "drl", "spf"])

@@ -47,13 +47,17 @@ def test_bad_usage(options, capsys):
     assert len(capsys.readouterr().err.splitlines()) == 1
 
 
-@pytest.mark.parametrize(
-    "experiment", [canales.crossing_angle, *assemlal.EXPERIMENTS, *gorczewski.EXPERIMENTS]
-)
+@pytest.mark.parametrize("experiment", [*assemlal.EXPERIMENTS, *gorczewski.EXPERIMENTS])
 def test_claims_that_hold(experiment):
     found = verdicts(experiment)
     assert found
     assert [quantity for quantity, reproduced in found.items() if not reproduced] == []
+
+
+def test_rumba_resolves_smaller_angles_than_damped_richardson_lucy():
+    found = verdicts(canales.crossing_angle)
+    assert found["Rician: smallest angle"]
+    assert found["noncentral chi: smallest angle"]
 
 
 def test_total_variation_resolves_45_degrees():

@@ -48,12 +48,13 @@ def success_rates(
 
 
 def weakest_peak(fod: np.ndarray, threshold: float) -> float:
-    """An amplitude that nearly every second peak of these simulated crossings exceeds.
+    """Half the amplitude of the weakest second peaks of these simulated crossings.
 
     In grey matter and CSF the highest peak is itself noise, and a relative threshold lets all in.
+    It is half because the simulated fibres are the scan's most anisotropic.
     """
     second = np.linalg.norm(find_peaks(fod, max_peaks=2, threshold=threshold)[:, 1], axis=1)
-    return float(np.quantile(second[second > 0], 0.02)) if second.any() else 0.0
+    return float(np.quantile(second[second > 0], 0.02)) / 2 if second.any() else 0.0
 
 
 def isotropic_gfa(
