@@ -43,7 +43,11 @@ class PublishPreprocessed(MaskedInterface):
         save_bval_bvec(bval, bvec, load_table(inputs.gradients_file), self._affine)
         for path, ending in ((inputs.dwi_file, "nii.gz"), (bval, "bval"), (bvec, "bvec")):
             record.publish(
-                path, f"desc-preproc_dwi.{ending}", "Preprocessed diffusion image", **correction
+                path,
+                f"desc-preproc_dwi.{ending}",
+                "Preprocessed diffusion image",
+                SkullStripped=False,
+                **correction,
             )
         record.publish(inputs.mask_file, "desc-brain_mask.nii.gz", "Brain mask", Type="Brain")
         record.publish(

@@ -35,7 +35,7 @@ _BIAS = 0.06  # what the result errs by on still heads
 
 
 def register_contrasts(
-    space: Space, fixed: np.ndarray, moving: np.ndarray, expected: np.ndarray
+    space: Space, fixed: np.ndarray, moving: np.ndarray, expected: np.ndarray, *, from_b0: bool
 ) -> np.ndarray:
     """The rigid (9,) pose of one 3D image against another.
 
@@ -54,7 +54,8 @@ def register_contrasts(
     # Fluid moves the outline of a b0 outwards, so the inside is the better guide, if it has detail.
     core = erode(space.mask, 2.5 * finest.size, space.spacing)
     seen = np.zeros(9, bool)
-    for region in (core, outline(finest))[int(core.sum() < _SMALLEST_CORE) :]:
+    has_core = from_b0 and core.sum() >= _SMALLEST_CORE
+    for region in (core, outline(finest)) if has_core else (outline(finest),):
         rival = _Matching(finest, ranges, moving, region)
         # Coarse images reach far, but may lead astray.
         best = min(map(rival.refine, (zero, far)), key=lambda match: match.mismatch)

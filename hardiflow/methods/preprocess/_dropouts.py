@@ -53,13 +53,14 @@ def find_dropouts(
         return np.array(list(iterate_blocks(one, n, block=1, threads=threads)))
 
     mended, backward = observed, np.linalg.inv(maps)
-    for _ in range(3):  # a dropped slice spoils the predictions until it is found
+    for attempt in range(4):
         aligned = warp(mended, maps)
         predicted = np.tensordot(np.array(weights, np.float32), aligned, 1)
         trust = _trust(aligned, predicted, inside)
         trusts = np.array([_warp_trust(trust, matrix) for matrix in backward])
         predicted = warp(predicted, backward)
-        found = _judge(observed, predicted, trusts, threshold, step)
+        # Until it is mended, a dropped slice widens the spread of that slice in every volume.
+        found = _judge(observed, predicted, trusts, threshold, step, by_slice=attempt > 0)
         if np.array_equal(found, dropped):
             break
         dropped = found
@@ -130,7 +131,13 @@ def _warp_trust(trust: np.ndarray, matrix: np.ndarray) -> np.ndarray:
 
 
 def _judge(
-    observed: np.ndarray, predicted: np.ndarray, trusts: np.ndarray, threshold: float, step: int
+    observed: np.ndarray,
+    predicted: np.ndarray,
+    trusts: np.ndarray,
+    threshold: float,
+    step: int,
+    *,
+    by_slice: bool,
 ) -> np.ndarray:
     seen, expected = (np.einsum("vxyz,vxyz->vz", trusts, image) for image in (observed, predicted))
     valid = (np.count_nonzero(trusts, axis=(1, 2)) * step**2 >= _FEWEST_VOXELS) & (expected > 0)
@@ -145,7 +152,7 @@ def _judge(
     dropped = loss > _LEAST_LOSS
     # Errors of prediction grow with the signal and noise does not: a loss must stand out from both.
     for deficit in (loss, loss * expected / size**2):
-        own = np.ma.median(np.abs(deficit), axis=0)
+        own = np.ma.median(np.abs(deficit), axis=0) * by_slice
         # A slice's few values may agree by chance, so all slices together set a floor.
         common = np.ma.median(np.abs(deficit) * size) / size
         dropped &= deficit > threshold * _MAD_TO_SD * np.ma.maximum(own, common)

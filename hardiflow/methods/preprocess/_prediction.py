@@ -49,3 +49,12 @@ def prediction_weights(table: GradientTable, volume: int, donors: np.ndarray) ->
     basis = sh_basis(table.bvecs[donors], _ORDER)
     normal = basis.T @ basis + _LAMBDA * np.diag(laplace_beltrami(_ORDER))
     return basis @ np.linalg.solve(normal, sh_basis(table.bvecs[volume], _ORDER))
+
+
+def mean_weights(table: GradientTable) -> np.ndarray:
+    """Weights that give a group's mean over the sphere, even if its directions are uneven."""
+    if table.is_b0.all():
+        return np.full(len(table), 1 / len(table))
+    basis = sh_basis(table.bvecs, 2)
+    normal = basis.T @ basis + _LAMBDA * np.diag(laplace_beltrami(2))
+    return np.linalg.solve(normal, basis.T)[0] * basis[0, 0]

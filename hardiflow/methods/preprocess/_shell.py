@@ -8,10 +8,12 @@ import numpy as np
 from hardiflow.methods._parallel import iterate_blocks
 from hardiflow.methods.gradients import GradientTable
 from hardiflow.methods.preprocess._dropouts import find_dropouts, replace_dropouts
+from hardiflow.methods.preprocess._prediction import mean_weights
 from hardiflow.methods.preprocess._registration import Registered, ShellRegistration, keep_credible
 from hardiflow.methods.preprocess._resampling import resample
 from hardiflow.methods.preprocess._space import Level, Space
 
+_VOLUMES_FOR_MEAN = 24
 _POINTS_FOR_AXIS = 10_000
 _CLEARLY_BETTER = 0.01  # in the log of the residual power
 
@@ -54,15 +56,15 @@ class Shell:
         return costs[1] < costs[0] - _CLEARLY_BETTER
 
     def mean_image(self) -> np.ndarray:
-        """The mean of up to some thirty aligned volumes."""
-        step = max(1, len(self._volumes) // 24)
-        volumes, matrices = self._mended[::step], self._matrices()[::step]
+        """The mean over directions, from a few dozen of the aligned volumes."""
+        some = np.arange(0, len(self._volumes), max(1, len(self._volumes) // _VOLUMES_FOR_MEAN))
+        matrices, weights = self._matrices()[some], mean_weights(self._table.subset(some)).tolist()
 
         def align(one: slice) -> np.ndarray:
-            return resample(volumes[one.start], matrices[one.start])
+            v = one.start
+            return weights[v] * resample(self._mended[some[v]], matrices[v])
 
-        aligned = iterate_blocks(align, len(volumes), block=1, threads=self._threads)
-        return np.asarray(sum(aligned)) / len(volumes)
+        return np.asarray(sum(iterate_blocks(align, len(some), block=1, threads=self._threads)))
 
     def _fit(self, levels: list[Level]) -> Registered | None:
         """None if nothing moved."""

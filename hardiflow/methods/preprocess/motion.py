@@ -136,7 +136,8 @@ def estimate_motion(
         report(0.8 * done / len(groups))
     anchor = np.eye(4)
     for group, before, mean in zip(groups[1:], means, means[1:], strict=False):
-        anchor = pose_matrix(register_contrasts(space, before, mean, expected), axis) @ anchor
+        offset = register_contrasts(space, before, mean, expected, from_b0=before is means[0])
+        anchor = pose_matrix(offset, axis) @ anchor
         poses[group] = _compose(space, poses[group], anchor)
 
     reference = groups[0][0]
