@@ -113,7 +113,7 @@ def against_mrtrix(bids: Path, label: str, truth: Path, folder: Path, target: st
         [
             *(f"`sub-{label}`", name, f"{found.valid:.1%}", f"{found.invalid:.1%}"),
             f"{found.invalid / max(found.valid, 1e-9):.2f}",
-            f"{len(found.valid_bundles)} of {len(found.valid_bundles) + len(found.missing_bundles)}",
+            f"{len(found.valid_bundles)} of {len([*found.valid_bundles, *found.missing_bundles])}",
             target if name == "hardiflow" else "",
         ]
         for name, found in scores.items()

@@ -13,8 +13,9 @@ from hardiflow.io.images import save_image
 from hardiflow.io.seeds import load_seeds
 from hardiflow.io.tractograms import save_streamlines
 from hardiflow.methods.tracking.density import TrackDensity
+from hardiflow.methods.tracking.rules import Rules
 from hardiflow.methods.tracking.seeds import Seeds, grid_seeds
-from hardiflow.methods.tracking.tracker import Rules, Tracker
+from hardiflow.methods.tracking.tracker import Tracker
 
 
 def region_trait(**metadata: Any) -> Any:
@@ -30,6 +31,7 @@ class RulesInputSpec(MaskedInputSpec):
     min_length = traits.Float(desc="shorter streamlines are dropped; mm")
     max_length = traits.Float(desc="streamlines end at this length; mm")
     stop_threshold = traits.Float(desc="amplitude or FA at which to stop; from the scan if unset")
+    crossing_ratio = traits.Float(desc="share of the threshold to which a followed lobe may fall")
     peak_ratio = traits.Float(desc="peaks under this share of a voxel's largest are not seeded")
     seed = traits.Range(low=0, value=0, usedefault=True, desc="random seed")
 
@@ -108,6 +110,11 @@ class TrackingInterface(MaskedInterface):
             "Streamlines through each voxel",
         )
         record.qc = {"streamlines": kept, "mean_length_mm": density.total_length / kept}
+        if seeds is not None and seeds.count is not None:
+            record.notes.append(
+                f"The {seeds.count:,} seeds were used once each and gave {kept:,} streamlines; "
+                "--streamlines does not apply to a grid or a list of points."
+            )
         if count is not None and kept < count:
             record.warnings.append(
                 f"Only {kept:,} of {count:,} streamlines were found, as almost no seed gave one; "

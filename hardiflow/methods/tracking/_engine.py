@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from hardiflow.methods._parallel import kernel
-from hardiflow.methods.tracking._grid import Grid, in_fibre_voxel, is_passable
+from hardiflow.methods.tracking._grid import Grid, fibre_share, in_fibre_voxel
 from hardiflow.methods.tracking._vectors import (
     NOWHERE,
     Vector,
@@ -20,6 +20,10 @@ from hardiflow.methods.tracking._vectors import (
     unit,
 )
 
+# A streamline steers to keep the share of fibre voxels around it above _INSIDE, and ends at _EDGE.
+# The slack lets it pass the steps of an oblique surface, yet closes a gap of one voxel for 0.52.
+_INSIDE, _EDGE = 0.5, 0.26
+PROBE_SPACING = 0.51  # voxels
 # The deflections that are tried.
 _RINGS = 3
 _SPOKES = np.array([(math.cos(turn), math.sin(turn)) for turn in np.arange(8) * math.pi / 4])
@@ -128,27 +132,31 @@ def _avoid_edge(
     grid: Grid, limits: Limits, point: Vector, heading: Vector, wanted: Vector, may_turn: bool
 ) -> Vector:
     """The wanted direction, or the least turn from it that stays among fibres, or NOWHERE."""
-    if _is_clear(grid, limits, point, wanted, limits.sight):
+    if _stays_inside(grid, limits, point, wanted):
         return wanted
     first, second = across(wanted)
     inwards = NOWHERE
     for spoke in range(len(_SPOKES) if may_turn else 0):
         aside = moved(scaled(first, _SPOKES[spoke, 0]), _SPOKES[spoke, 1], second)
-        if _is_clear(grid, limits, point, moved(wanted, limits.deflection, aside), limits.sight):
+        if _stays_inside(grid, limits, point, moved(wanted, limits.deflection, aside)):
             inwards = moved(inwards, 1.0, aside)
     for ring in range(_RINGS if dot(inwards, inwards) > 0.1 else 0):
         trial = unit(moved(wanted, limits.deflection * (ring + 1) / _RINGS, unit(inwards)))
-        if dot(trial, heading) >= limits.min_cosine and _is_clear(
-            grid, limits, point, trial, limits.sight
-        ):
+        if dot(trial, heading) >= limits.min_cosine and _stays_inside(grid, limits, point, trial):
             return trial
-    return wanted if _is_clear(grid, limits, point, wanted, limits.probes) else NOWHERE
+    stride = scaled(wanted, limits.step / limits.probes)
+    return wanted if _is_clear(grid, point, stride, limits.probes, _EDGE) else NOWHERE
 
 
 @inner
-def _is_clear(grid: Grid, limits: Limits, point: Vector, direction: Vector, probes: int) -> bool:
-    spacing = limits.step / limits.probes
-    while probes and is_passable(grid, moved(point, probes * spacing, direction)):
+def _stays_inside(grid: Grid, limits: Limits, point: Vector, direction: Vector) -> bool:
+    stride = scaled(direction, limits.step / limits.probes)
+    return _is_clear(grid, point, stride, limits.sight, _INSIDE)
+
+
+@inner
+def _is_clear(grid: Grid, point: Vector, stride: Vector, probes: int, least: float) -> bool:
+    while probes and fibre_share(grid, moved(point, probes, stride)) > least:
         probes -= 1
     return probes == 0
 

@@ -25,6 +25,8 @@ from hardiflow.methods.tracking._vectors import (
 
 #: The least and the most that the stop threshold can be, as shares of a typical fibre's amplitude.
 THRESHOLD_RANGE = (0.06, 0.18)
+#: A lobe shares its voxel in a crossing, and interpolation has averaged some of its noise away.
+CROSSING_RATIO = 0.5
 _FLOOR_DIRECTIONS = 100
 _NEWTON_STEPS = 10
 _CONVERGED = 0.15  # of the longest step; the error that is left is of the third order in it

@@ -8,10 +8,6 @@ import numpy as np
 from hardiflow.methods._lanes import LANES, load, spread, store
 from hardiflow.methods.tracking._vectors import Vector, dot, inner
 
-_EDGE = 0.26
-#: In voxels: points this far apart cannot straddle a gap, which is closed for twice `_EDGE`.
-PROBE_SPACING = 0.51
-
 
 class Grid(NamedTuple):
     """A mask with one voxel of padding, so that every point in the image has eight corners.
@@ -96,23 +92,19 @@ def in_fibre_voxel(grid: Grid, point: Vector) -> bool:
 
 
 @inner
-def is_passable(grid: Grid, point: Vector) -> bool:
-    """Whether a point is in the mask and among fibres.
-
-    Their edge is interpolated, so that the steps of an oblique bundle's surface trap nothing,
-    and yet a gap of one voxel stays closed.
-    """
+def fibre_share(grid: Grid, point: Vector) -> float:
+    """The interpolated share of the voxels around a point that hold a fibre; 0 outside the mask."""
     x, y, z = _locate(grid, point)
     i, j, k = int(x), int(y), int(z)
     corners = grid.cells[i, j, k]
     if corners == 255:
-        return True
+        return 1.0
     if grid.rows[int(x + 0.5), int(y + 0.5), int(z + 0.5)] < 0:
-        return False
+        return 0.0
     share = 0.0
     for corner in range(8):
         share += (corners >> corner & 1) * _weight(corner, x - i, y - j, z - k)
-    return share > _EDGE
+    return share
 
 
 @inner

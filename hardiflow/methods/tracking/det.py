@@ -3,10 +3,17 @@
 import numpy as np
 
 from hardiflow.methods.tracking._engine import Limits, Walker, compile_tracer
-from hardiflow.methods.tracking._fod import THRESHOLD_RANGE, FodField, climb, prepare_fod
+from hardiflow.methods.tracking._fod import (
+    CROSSING_RATIO,
+    THRESHOLD_RANGE,
+    FodField,
+    climb,
+    prepare_fod,
+)
 from hardiflow.methods.tracking._grid import Grid, interpolate
 from hardiflow.methods.tracking._vectors import Vector, inner
-from hardiflow.methods.tracking.tracker import Rules, Tracker
+from hardiflow.methods.tracking.rules import Rules
+from hardiflow.methods.tracking.tracker import Tracker
 
 __all__ = ["DeterministicTracker"]
 
@@ -37,6 +44,7 @@ class DeterministicTracker(Tracker):
 
     _trace = staticmethod(compile_tracer(_steer))
     _threshold_range = THRESHOLD_RANGE
+    _crossing_ratio = CROSSING_RATIO
 
     def __init__(
         self,

@@ -8,7 +8,8 @@ from hardiflow.methods.tracking._engine import Limits, Walker, compile_tracer
 from hardiflow.methods.tracking._fod import THRESHOLD_RANGE, prepare_fod
 from hardiflow.methods.tracking._grid import Grid, nearest_row
 from hardiflow.methods.tracking._vectors import NOWHERE, Vector, dot, facing, inner, row_of, unit
-from hardiflow.methods.tracking.tracker import Rules, Tracker
+from hardiflow.methods.tracking.rules import Rules
+from hardiflow.methods.tracking.tracker import Tracker
 
 __all__ = ["FactTracker"]
 

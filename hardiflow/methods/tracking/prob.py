@@ -6,7 +6,13 @@ import numpy as np
 
 from hardiflow.errors import UsageError
 from hardiflow.methods.tracking._engine import Limits, Walker, compile_tracer
-from hardiflow.methods.tracking._fod import THRESHOLD_RANGE, FodField, amplitude, prepare_fod
+from hardiflow.methods.tracking._fod import (
+    CROSSING_RATIO,
+    THRESHOLD_RANGE,
+    FodField,
+    amplitude,
+    prepare_fod,
+)
 from hardiflow.methods.tracking._grid import Grid, interpolate
 from hardiflow.methods.tracking._vectors import (
     NOWHERE,
@@ -17,7 +23,8 @@ from hardiflow.methods.tracking._vectors import (
     scaled,
     uniform,
 )
-from hardiflow.methods.tracking.tracker import Rules, Tracker
+from hardiflow.methods.tracking.rules import Rules
+from hardiflow.methods.tracking.tracker import Tracker
 
 __all__ = ["ProbabilisticTracker"]
 
@@ -64,6 +71,7 @@ class ProbabilisticTracker(Tracker):
     probabilistic = True
     _trace = staticmethod(compile_tracer(_steer))
     _threshold_range = THRESHOLD_RANGE
+    _crossing_ratio = CROSSING_RATIO
     _default_angle = 20.0
 
     def __init__(

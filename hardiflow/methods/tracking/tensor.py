@@ -13,7 +13,8 @@ from hardiflow.methods.tracking._tensors import (
     prepare_tensors,
 )
 from hardiflow.methods.tracking._vectors import Vector, facing, inner
-from hardiflow.methods.tracking.tracker import Rules, Tracker
+from hardiflow.methods.tracking.rules import Rules
+from hardiflow.methods.tracking.tracker import Tracker
 
 __all__ = ["TensorTracker"]
 

@@ -26,7 +26,8 @@ from hardiflow.methods.tracking._vectors import (
     unit,
 )
 from hardiflow.methods.tracking.cone import _DEEPEST, Cone
-from hardiflow.methods.tracking.tracker import Rules, Tracker
+from hardiflow.methods.tracking.rules import Rules
+from hardiflow.methods.tracking.tracker import Tracker
 
 __all__ = ["ProbabilisticTensorTracker"]
 

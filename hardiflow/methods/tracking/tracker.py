@@ -2,81 +2,35 @@
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from hardiflow.errors import InputError, UsageError
 from hardiflow.methods._parallel import iterate_blocks, progress_listener
-from hardiflow.methods.tracking._engine import Limits, Walker
+from hardiflow.methods.tracking._engine import PROBE_SPACING, Limits, Walker
 from hardiflow.methods.tracking._grid import (
-    PROBE_SPACING,
     make_grid,
     nearest_rows,
     value_table,
     voxel_size,
 )
+from hardiflow.methods.tracking.rules import Rules
 from hardiflow.methods.tracking.seeds import Seeds, random_seeds
 from hardiflow.methods.tracking.streamlines import Streamlines
 from hardiflow.methods.tracking.threshold import _bundle_cores, measure_contrast
 
-__all__ = ["Rules", "Tracker"]
+__all__ = ["Tracker"]
 
 _SIGHT = 1.5  # voxels; how far ahead a streamline looks for the edge
 _PROBATION = 3.0  # voxels; a deflection is taken back if the streamline ends within them
 _LEEWAY = 2.0  # voxels; the most that deflections move each half of a streamline
 _SURE_FIBRE = 0.4  # of a typical fibre's strength
+_MOST_STEPS = 1_000_000
 _BLOCK_POINTS = 400_000  # the most that a block of seeds can make, for each peak
 _PATIENCE = 50_000  # endless seeds are given up after this many,
 _SEEDS_PER_STREAMLINE = 200  # and this many more for each streamline kept
-
-
-@dataclass(frozen=True)
-class Rules:
-    """How to step and when to stop. What is None is set from the scan or by the tracker.
-
-    Attributes
-    ----------
-    step : mm; half a voxel.
-    angle : the largest turn between two steps, in degrees.
-    momentum : the share of the previous direction in the next, from 0 to under 1.
-    deflection : the largest turn, in degrees, made to avoid leaving a bundle by its flank.
-    min_length : mm; the least of 20 mm, ten voxels and a quarter of the mask's extent.
-    max_length : mm; a streamline ends there.
-    stop_threshold : the amplitude, or the FA, at which a streamline ends.
-    peak_ratio : peaks under this share of a voxel's largest start no streamline.
-    """
-
-    step: float | None = None
-    angle: float | None = None
-    momentum: float = 0.0
-    deflection: float = 20.0
-    min_length: float | None = None
-    max_length: float = 300.0
-    stop_threshold: float | None = None
-    peak_ratio: float = 0.3
-
-    def __post_init__(self) -> None:
-        for name, (allowed, wording) in _ALLOWED.items():
-            value = getattr(self, name)
-            if value is not None and not (math.isfinite(value) and allowed(value)):
-                raise UsageError(f"the tracking {name} must be {wording}, not {value}")
-        for name in ("step", "min_length"):
-            if (getattr(self, name) or 0) > self.max_length:
-                raise UsageError(f"the tracking {name} is above max_length, {self.max_length:g} mm")
-
-
-_ALLOWED = {
-    "step": (lambda value: value >= 1e-3, "at least 0.001 mm"),
-    "angle": (lambda value: 0 < value <= 90, "above 0 and at most 90 degrees"),
-    "momentum": (lambda value: 0 <= value < 1, "at least 0 and under 1"),
-    "deflection": (lambda value: 0 <= value <= 45, "from 0 to 45 degrees"),
-    "min_length": (lambda value: value >= 0, "at least 0 mm"),
-    "max_length": (lambda value: value > 0, "above 0 mm"),
-    "stop_threshold": (lambda value: value >= 0, "at least 0"),
-    "peak_ratio": (lambda value: 0 <= value <= 1, "from 0 to 1"),
-}
 
 
 class Tracker:
@@ -93,6 +47,7 @@ class Tracker:
     #: Whether one seed gives a different streamline each time.
     probabilistic = False
     _default_angle = 45.0
+    _crossing_ratio = 1.0
     _weighted_momentum = False
     _threshold_range: tuple[float, float]
     _field: Any
@@ -109,16 +64,8 @@ class Tracker:
         if len(peaks) != np.count_nonzero(self.mask):
             raise InputError(f"{len(peaks)} rows were given for a mask of {self.mask.sum()} voxels")
         self.contrast = measure_contrast(peaks, self.mask, self.affine)
-        rules, size = rules or Rules(), voxel_size(self.affine)
-        extent = (np.ptp(np.argwhere(mask), axis=0) + 1) * np.linalg.norm(affine[:3, :3], axis=0)
-        defaults: dict[str, Any] = {
-            "step": min(round(size / 2, 5), rules.max_length),
-            "angle": self._default_angle,
-            "min_length": float(min(20, 10 * size, extent.max() / 4, rules.max_length / 2)),
-            "stop_threshold": self.contrast.threshold(*self._threshold_range),
-        }
-        unset = {name: value for name, value in defaults.items() if getattr(rules, name) is None}
-        self.rules: Any = replace(rules, **unset)
+        rules = rules or Rules()
+        self.rules: Any = self._settle(rules)
 
         sizes = np.linalg.norm(peaks, axis=2)
         largest = sizes.max(axis=1)
@@ -131,7 +78,7 @@ class Tracker:
         self.seed_mask = np.zeros(self.mask.shape, bool)
         # A streamline may run on through peaks as faint as noise, but should not start from one.
         faintest = min(self.contrast.noise, _SURE_FIBRE * self.contrast.typical)
-        if "stop_threshold" not in unset:
+        if rules.stop_threshold is not None:
             faintest = 0.0
         candidates = self._usable.any(axis=1) & (largest > faintest)
         self.seed_mask[self.mask] = _bundle_cores(peaks, self._grid, candidates)
@@ -182,6 +129,19 @@ class Tracker:
                 f"({self.rules.stop_threshold:.3g})"
             )
 
+    def _settle(self, rules: Rules) -> Rules:
+        size, sides = voxel_size(self.affine), np.linalg.norm(self.affine[:3, :3], axis=0)
+        extent = (np.ptp(np.argwhere(self.mask), axis=0) + 1) * sides
+        defaults: dict[str, Any] = {
+            "step": min(round(size / 2, 5), rules.max_length),
+            "angle": self._default_angle,
+            "min_length": float(min(20, 10 * size, extent.max() / 4, rules.max_length / 2)),
+            "stop_threshold": self.contrast.threshold(*self._threshold_range),
+            "crossing_ratio": self._crossing_ratio if rules.stop_threshold is None else 1.0,
+        }
+        unset = {name: value for name, value in defaults.items() if getattr(rules, name) is None}
+        return replace(rules, **unset)
+
     def _limits(self) -> Limits:
         rules, size = self.rules, voxel_size(self.affine)
         thinnest = np.linalg.norm(self.affine[:3, :3], axis=0).min()
@@ -189,7 +149,7 @@ class Tracker:
         return Limits(
             step=float(rules.step),
             min_cosine=math.cos(math.radians(rules.angle)),
-            threshold=float(rules.stop_threshold),
+            threshold=float(rules.stop_threshold * rules.crossing_ratio),
             momentum=float(rules.momentum),
             weighted_momentum=self._weighted_momentum,
             deflection=math.tan(math.radians(rules.deflection)),
@@ -199,7 +159,7 @@ class Tracker:
             probation=math.ceil(_PROBATION * size / rules.step),
             # The margins keep lengths within their limits after rounding to float32.
             min_points=max(1, math.ceil(rules.min_length / rules.step + 1e-3)) + 1,
-            max_points=max(1, math.floor(rules.max_length / rules.step - 1e-3)) + 1,
+            max_points=int(np.clip(rules.max_length / rules.step - 1e-3, 1, _MOST_STEPS)) + 1,
         )
 
     def _grow(self, seeds: Seeds, items: slice, limits: Limits, seed: int) -> Streamlines:

@@ -9,10 +9,10 @@ from hardiflow.methods.sphere.harmonics import sh_basis
 from hardiflow.methods.tracking.det import DeterministicTracker
 from hardiflow.methods.tracking.fact import FactTracker
 from hardiflow.methods.tracking.prob import ProbabilisticTracker
+from hardiflow.methods.tracking.rules import Rules
 from hardiflow.methods.tracking.streamlines import Streamlines
 from hardiflow.methods.tracking.tensor import TensorTracker
 from hardiflow.methods.tracking.tensor_prob import ProbabilisticTensorTracker
-from hardiflow.methods.tracking.tracker import Rules
 
 DETERMINISTIC = ("det", "fact", "tensor")
 ALL = (*DETERMINISTIC, "prob", "tensor-prob")

@@ -3,7 +3,7 @@ import pytest
 
 from hardiflow.methods.tracking.det import DeterministicTracker
 from hardiflow.methods.tracking.fact import FactTracker
-from hardiflow.methods.tracking.seeds import grid_seeds, point_seeds
+from hardiflow.methods.tracking.seeds import grid_seeds, point_seeds, random_seeds
 from tests.methods.tracking.fields import (
     ALL,
     DETERMINISTIC,
@@ -29,7 +29,8 @@ def span(lines, axis):
 @pytest.mark.parametrize("axis", [(1, 0, 0), (0, 0, 1), (1, 1, 0), (1, 1, 1)])
 def test_every_streamline_crosses_a_straight_bundle(name, axis):
     tracker = make_tracker(name, tube(CENTRES, axis), SHAPE, AFFINE, min_length=0)
-    reach = span(joined(tracker.track(count=1000)), axis)
+    core = tube(CENTRES, axis, radius=4, half_length=14).any(axis=1).reshape(SHAPE)
+    reach = span(joined(tracker.track(random_seeds(core, AFFINE), count=1000)), axis)
     assert reach[:, 0].max() < -12
     assert reach[:, 1].min() > 12
     assert np.abs(reach).max() < 18

@@ -8,9 +8,9 @@ from hardiflow.errors import UsageError
 from hardiflow.methods.sphere.directions import axis_angle
 from hardiflow.methods.tracking.cone import Cone
 from hardiflow.methods.tracking.prob import ProbabilisticTracker
+from hardiflow.methods.tracking.rules import Rules
 from hardiflow.methods.tracking.seeds import point_seeds
 from hardiflow.methods.tracking.tensor_prob import ProbabilisticTensorTracker
-from hardiflow.methods.tracking.tracker import Rules
 from tests.methods.tracking.fields import centred_affine, fod_of, joined
 
 MASK = np.ones((5, 5, 5), bool)

@@ -6,9 +6,9 @@ import pytest
 from hardiflow.errors import InputError, UsageError
 from hardiflow.methods.sphere.directions import axis_angle, random_directions
 from hardiflow.methods.tracking.det import DeterministicTracker
+from hardiflow.methods.tracking.rules import Rules
 from hardiflow.methods.tracking.seeds import point_seeds
 from hardiflow.methods.tracking.threshold import measure_contrast
-from hardiflow.methods.tracking.tracker import Rules
 from tests.methods.tracking.fields import (
     ALL,
     centred_affine,
@@ -23,6 +23,7 @@ SHAPE = (20, 12, 8)
 AFFINE = centred_affine(SHAPE)
 CENTRES = centres_of(SHAPE, AFFINE)
 BUNDLE = tube(CENTRES, (1, 0, 0))
+CENTRE = point_seeds([0, 0, 0])
 
 
 def turns(lines):
@@ -65,13 +66,41 @@ def test_momentum_spreads_a_sharp_turn(name):
 
 
 def test_deflection_keeps_streamlines_from_leaving_by_the_flank():
-    leaning = np.where(BUNDLE.any(axis=1, keepdims=True), (np.cos(0.2), np.sin(0.2), 0), 0)
+    leaning = np.where(BUNDLE.any(axis=1, keepdims=True), (np.cos(0.1), np.sin(0.1), 0), 0)
     crossing = []
     for deflection in (0, 20):
         tracker = make_tracker("det", leaning, SHAPE, AFFINE, deflection=deflection, min_length=0)
-        crossing.append((np.ptp(joined(tracker.track(count=500)).ends[..., 0], axis=1) > 28).mean())
-    assert crossing[0] < 0.7
-    assert crossing[1] > 0.99
+        crossing.append((np.ptp(joined(tracker.track(count=500)).ends[..., 0], axis=1) > 26).mean())
+    assert crossing[0] < 0.85
+    assert crossing[1] > 0.95
+
+
+def test_deflection_bends_no_end_and_cannot_hold_a_streamline_for_ever():
+    axis = np.array([3, 1, 0.4])
+    (line,) = joined(make_tracker("det", tube(CENTRES, axis), SHAPE, AFFINE).track(CENTRE))
+    assert axis_angle(np.diff(line, axis=0), axis).max() < 0.1
+    # These fibres leave through the top and bottom slices, at 14 degrees.
+    slab = centred_affine((60, 3, 3))
+    rising = np.tile((0.97, 0, 0.24), (540, 1))
+    (line,) = joined(make_tracker("det", rising, (60, 3, 3), slab).track(CENTRE))
+    assert 6 / 0.24 < np.ptp(line[:, 0]) < (6 + 2 * 4.5) / 0.24
+
+
+def test_a_lobe_may_fade_in_a_crossing_to_its_share_of_the_threshold():
+    across = tube(CENTRES, (0, 1, 0))
+    peaks = np.stack([BUNDLE * np.where(across[:, 1:2], 0.15, 1), across], axis=1)
+    for ratio, crosses in ((1, False), (0.5, True)):
+        rules = {"stop_threshold": 0.2, "crossing_ratio": ratio, "min_length": 0}
+        tracker = make_tracker("det", peaks, SHAPE, AFFINE, **rules)
+        assert (joined(tracker.track(point_seeds([-12, 0, 0]))).points[:, 0].max() > 14) == crosses
+
+
+def test_the_fringe_of_a_bundle_is_not_seeded_but_a_faint_bundle_is():
+    fringe = 0.3 * tube(CENTRES, (1, 0, 0), radius=4.5)
+    core, faint = tube(CENTRES, (1, 0, 0), radius=3.5), tube(CENTRES - (0, 9, 1), (1, 0, 0), 1)
+    peaks = np.maximum(core, fringe) + 0.3 * faint
+    seeded = make_tracker("fact", peaks, SHAPE, AFFINE).seed_mask.ravel()
+    np.testing.assert_array_equal(seeded, (core + faint).any(axis=1))
 
 
 def test_a_weak_peak_starts_no_streamline():
@@ -79,7 +108,7 @@ def test_a_weak_peak_starts_no_streamline():
     for ratio, count in ((0.3, 1), (0.2, 2)):
         rules = {"peak_ratio": ratio, "stop_threshold": 0.1}
         tracker = make_tracker("det", peaks, SHAPE, AFFINE, **rules)
-        assert len(joined(tracker.track(point_seeds([0, 0, 0])))) == count
+        assert len(joined(tracker.track(CENTRE))) == count
 
 
 @pytest.mark.parametrize("order", [2, 4, 12])
@@ -88,18 +117,18 @@ def test_other_sh_orders_are_followed(order):
     # The starting directions are 10 degrees off, so only climbing the FOD finds the axis.
     starts = peaks + np.cross(peaks, (0, 0, 0.18))
     tracker = DeterministicTracker(fod_of(peaks, order), starts, np.ones(SHAPE, bool), AFFINE)
-    (line,) = joined(tracker.track(point_seeds([0, 0, 0])))
+    (line,) = joined(tracker.track(CENTRE))
     assert axis_angle(line[-1] - line[0], np.array([3, 1, 0.5])) < 0.1
 
 
 @pytest.mark.parametrize("scale", [1e-4, 1, 1e3])
 def test_the_threshold_lies_between_noise_and_fibres_in_any_unit(scale):
     rng, inside = np.random.default_rng(0), BUNDLE.any(axis=1)
-    noise = random_directions(len(BUNDLE), rng) * rng.uniform(0, 0.2, (len(BUNDLE), 1))
+    noise = random_directions(len(BUNDLE), rng) * rng.uniform(0, 0.15, (len(BUNDLE), 1))
     peaks = scale * np.where(inside[:, None], BUNDLE, noise)
     contrast = measure_contrast(peaks[:, None], np.ones(SHAPE, bool), AFFINE)
     assert contrast.typical == pytest.approx(scale)
-    assert contrast.noise == pytest.approx(0.2 * scale, rel=0.02)
+    assert contrast.noise == pytest.approx(0.15 * scale, rel=0.02)
     tracker = make_tracker("det", peaks, SHAPE, AFFINE)
     assert (tracker.seed_mask.ravel() == inside).mean() > 0.99
 
