@@ -1,5 +1,7 @@
 """The simulations of Neuman (2014), chapters 3 to 5, with the thesis's fixed tissue."""
 
+from typing import Any
+
 import numpy as np
 
 from hardiflow.methods.gradients import GradientTable
@@ -31,7 +33,7 @@ _TISSUE = "Order 8, fibres of (1.7, 0.2, 0.2)e-3 mm²/s, Rician noise."
 
 def optimal_lambda(run: Run) -> Result:
     """Section 3.2, and the values used in sections 3.4 and 4.4."""
-    options = {"average": "lambdas", "trials": _trials(run), "seed": run.seed}
+    options: dict[str, Any] = {"average": "lambdas", "trials": _trials(run), "seed": run.seed}
     comparisons = []
     for directions, bvalue, snr in ((64, 1500, 26), (61, 3000, 20)):
         simulator = _simulator(run, bvalue, snr, directions=directions)

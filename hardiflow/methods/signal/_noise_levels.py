@@ -63,6 +63,8 @@ def scatter_ratio(
     fits = [_ResidualFit(shell) for shell in table.shells if shell.n_directions >= 11]
     if not fits:
         return np.ones(len(signal), np.float32)
+    # What a fit of order 2 leaves may be crossings, so it is a last resort.
+    fits = [fit for fit in fits if fit.order > 2] or fits
     freedom = sum(fit.freedom for fit in fits)
 
     def compare(voxels: slice) -> np.ndarray:

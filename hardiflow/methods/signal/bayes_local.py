@@ -27,7 +27,7 @@ __all__ = ["LocalBayes"]
 
 _LEAST_ORDER = 8  # lower orders are cut from this one, so that finer detail cannot alias into them
 _RARE_MEMBERS = 4
-_ROUGH_PRIOR = 0.15  # of the library's variances; the regressions undo the rough fit's shrinkage
+_ROUGH_PRIOR = 0.6  # of the library's variances; the regressions undo the rough fit's shrinkage
 _PRIOR_DOUBT = 1.15  # on the posterior variance, since the prior is itself an estimate
 _TOLERATED_MISFIT = 1.4  # of the noise variance
 _SHAPE_TERMS = [3, 5, *range(6, 15)]  # of degrees 2 and 4, but those that the pose makes zero
@@ -116,6 +116,8 @@ def _learn(parts: list[Part], shell: Shell, members: int) -> _ShellPrior:
     # The rare parts count too, or a scan of isotropic voxels would leave no room for a fibre.
     spreads = [part.share * degree_variances(part.truth) for part in parts]
     variances = _ROUGH_PRIOR * np.sum(spreads, axis=0) / np.median(units[0]) ** 2
+    # Scatter beyond the thermal is artefact. It is not white, and calls for a stiffer fit.
+    variances /= max(np.median(parts[0].noise.scatter / parts[0].noise.sigma), 1) ** 2
     ridge = _ridge(sh_basis(shell.bvecs, order_of(len(variances))), variances)
     mixtures: list[Mixture] = []
     for part, unit in zip(parts, units, strict=True):
