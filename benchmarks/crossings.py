@@ -16,6 +16,7 @@ from typing import Any
 
 import numpy as np
 
+from benchmarks.deconvolution import run_stages
 from benchmarks.peers import mrtrix
 from hardiflow.choices.orientation import FODFS
 from hardiflow.choices.signal import SIGNAL_FITS
@@ -91,28 +92,18 @@ def simulate(model: str, bvalue: int, snr: int) -> Tissue:
     return tissue
 
 
-def run_default_pipeline(*, denoise: bool = True, **csd_options: Any) -> dict[str, Any]:
+def run_default_pipeline(*, denoise: bool = True) -> dict[str, Any]:
     """Run the stages from denoising to peaks on the scan in the current folder."""
-    files: dict[str, Any] = {
-        "dwi_file": "dwi.nii",
-        "noisy_dwi_file": "dwi.nii",
-        "gradients_file": "gradients.b",
-        "mask_file": "mask.nii",
-        "denoise": denoise,
-        **csd_options,
+    names = {
+        "dwi": "dwi.nii",
+        "noisy_dwi": "dwi.nii",
+        "gradients": "gradients.b",
+        "mask": "mask.nii",
     }
-    fit = SIGNAL_FITS[Settings.signal_fit[0]].load()
-    for stage in (
-        DenoiseMPPCA,
-        Calibrate,
-        ChooseLambda,
-        fit,
-        EstimateResponse,
-        FODFS["csd"].load(),
-    ):
-        known = stage.input_spec.class_trait_names()
-        files |= stage(**{k: v for k, v in files.items() if k in known}).run().outputs.get()
-    return files
+    files = {f"{field}_file": str(Path(name).absolute()) for field, name in names.items()}
+    fit, fodf = SIGNAL_FITS[Settings.signal_fit[0]].load(), FODFS["csd"].load()
+    stages = DenoiseMPPCA, Calibrate, ChooseLambda, fit, EstimateResponse, fodf
+    return run_stages({**files, "denoise": denoise}, *stages)
 
 
 def score(fod_file: str, tissue: Tissue) -> PeakScores:

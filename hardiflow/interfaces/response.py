@@ -12,7 +12,7 @@ from hardiflow.io.files import checksum
 from hardiflow.io.gradients import load_table
 from hardiflow.io.response import load_response, save_response
 from hardiflow.methods.gradients import GradientTable
-from hardiflow.methods.orientation.response import Response
+from hardiflow.methods.orientation.response import UNIT, Response
 from hardiflow.methods.orientation.response_estimation import estimate_response
 
 __all__ = ["EstimateResponse"]
@@ -20,7 +20,7 @@ __all__ = ["EstimateResponse"]
 _ORDER = 10  # the least that is written; a profile needs it, whatever the FOD's order
 _RIM = 2  # voxels
 _FAINT = 1.1  # axial over radial diffusivity
-_FOREIGN_SCALE = 3.0
+_FOREIGN_SCALE = 5.0
 
 
 class _InputSpec(DiffusionInputSpec):
@@ -108,8 +108,10 @@ class EstimateResponse(MaskedInterface):
             table=table,
             s0=s0,
         )
+        if not table.shells:
+            raise InputError(f"{inputs.gradients_file}: has no shell of six directions")
         try:
-            response.at([shell.bvalue for shell in table.shells[-1:]])
+            level = response.at([table.shells[-1].bvalue]).wm[1, 0] / UNIT
         except InputError as error:
             raise InputError(f"{inputs.given_file}: {error}") from error
         record.parameters = {"Source": "file", "Checksum": checksum(inputs.given_file)}
@@ -117,11 +119,11 @@ class EstimateResponse(MaskedInterface):
         if files:
             tissues = " and ".join(name.removesuffix("_file") for name in files)
             record.notes.append(f"The {tissues} responses were read from files of their own.")
-        level = response.profile(np.zeros(1))[0, 0]
-        if s0 and not response.normalised and abs(np.log(level / s0)) > np.log(_FOREIGN_SCALE):
+        own = float(np.median(dwi[:, table.shells[-1].volumes].mean(axis=1)))
+        if not response.normalised and not level / _FOREIGN_SCALE < own < level * _FOREIGN_SCALE:
             record.warnings.append(
-                f"The response's b0 is {level:.3g} and the scan's is {s0:.3g}, so the FOD's "
-                "amplitudes are not fractions. Is the response in this image's units?"
+                f"On the highest shell the response's mean is {level:.3g} and the scan's is "
+                f"{own:.3g}, so the FOD is out of scale. Is the response in this image's units?"
             )
         return replace(response, pinned=True)
 

@@ -45,6 +45,8 @@ def load_response(
     in image units.
     """
     fields, wm = _read(path)
+    if wm.shape[1] == 1 and wm.min() < 0:  # MRtrix3 may write a vector as a column
+        wm = wm.T
     normalised = fields.get("units") == _NORMALISED
     bvalues = _numbers(path, fields["shells"]) if "shells" in fields else _guess(path, wm, table)
     if len(bvalues) != len(wm) or (np.diff(bvalues) <= 0).any():
@@ -56,7 +58,7 @@ def load_response(
         )
     tissues = {name: _numbers(path, fields[name]) for name in ("gm", "csf") if name in fields}
     tissues |= {name: _read(file)[1][:, 0] for name, file in (("gm", gm), ("csf", csf)) if file}
-    if wm[0, 1:].any():
+    if not _is_flat(wm[0]):
         level = _numbers(path, fields["wm b0"])[0] if "wm b0" in fields else None
         level = level or UNIT * (1 if normalised else s0 or wm[0, 0])
         bvalues, wm = np.append(0, bvalues), np.vstack([level * np.eye(1, wm.shape[1]), wm])
@@ -80,6 +82,10 @@ def companion_files(path: AnyPath) -> dict[str, Path]:
             if marked and other.is_file():
                 found[tissue] = other
     return found
+
+
+def _is_flat(row: np.ndarray) -> bool:
+    return bool(np.all(np.abs(row[1:]) <= 1e-6 * abs(row[0])))
 
 
 def _row(values: np.ndarray) -> str:
@@ -116,7 +122,7 @@ def _guess(path: AnyPath, rows: np.ndarray, table: GradientTable | None) -> np.n
     if table is None:
         raise InputError(f"{path}: states no b-values; add a line such as '# Shells: 0,1000'")
     bvalues = np.array([0, *(shell.bvalue for shell in table.shells)])
-    weighted = len(rows) - (not rows[0, 1:].any())
+    weighted = len(rows) - _is_flat(rows[0])
     if weighted == len(table.shells):
         return bvalues[-len(rows) :]
     if len(rows) == 1:

@@ -1,6 +1,5 @@
 """Known crossings of a scan's own fibre, as that scan would measure them."""
 
-
 import numpy as np
 
 from hardiflow.methods.gradients import GradientTable

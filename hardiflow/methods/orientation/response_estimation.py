@@ -16,6 +16,7 @@ __all__ = ["ResponseFit", "estimate_response"]
 
 _SHARE = 0.02  # of the voxels, at most, are taken for a tissue
 _FEWEST = 10
+_ABOVE_NOISE = 4.0  # sigmas, which the background of a magnitude image seldom reaches
 _FREE_WATER = 2.0  # CSF diffuses at least this many times as fast as the fibres
 _DISTINCT = 0.06  # grey matter differs by this share from any mixture of the other two
 
@@ -55,6 +56,8 @@ def estimate_response(
     usable = (means.min(axis=1) > 0) & (s0 > means.max(axis=1))
     if not usable.any():
         raise InputError("no voxel in the mask is darker with diffusion weighting than in its b0")
+    bright = usable & (s0 > _ABOVE_NOISE * sigma)
+    usable = bright if bright.sum() >= _FEWEST else usable
     if interior is not None and np.sum(usable & interior) > max(usable.sum() / 2, 10 * voxels):
         usable &= interior
     rows = np.flatnonzero(usable)

@@ -100,7 +100,7 @@ class Rehearsal:
         best = max(score.success_rate for score in scores)
         threshold = next(s.threshold for s in scores if s.success_rate >= best - _NEARLY_BEST)
         # The mean favours an FOD that needs no high threshold, as its false lobes are small.
-        merit = 0.75 * max(merits) + 0.25 * np.mean(merits)
+        merit = 0.9 * max(merits) + 0.1 * np.mean(merits)
         threshold = min(threshold, _HIGHEST_CUT)
         return Tuned(dict(settings), best, threshold, self._floor(peaks, threshold), float(merit))
 
