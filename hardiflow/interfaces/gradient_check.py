@@ -15,6 +15,9 @@ _WORST_FIRST = ("wrong", "fixed", "undecided", "ok")
 class _InputSpec(DiffusionInputSpec):
     fix = traits.Bool(False, usedefault=True, desc="mend a table that is clearly wrong")
     series_lengths = traits.List(traits.Int, desc="volumes of each merged series, checked apart")
+    rotations = traits.List(
+        traits.List(traits.Float), desc="the head's rotation vectors, if the table allows for them"
+    )
 
 
 class _OutputSpec(MethodOutputSpec):
@@ -22,7 +25,7 @@ class _OutputSpec(MethodOutputSpec):
 
 
 class CheckGradients(MaskedInterface):
-    """Check the axes of the ``.bvec`` by fibre coherence. It must come before any rotation."""
+    """Check the axes of the ``.bvec`` by fibre coherence."""
 
     input_spec = _InputSpec
     output_spec = _OutputSpec
@@ -34,6 +37,9 @@ class CheckGradients(MaskedInterface):
 
         inputs, record, affine = self.inputs, self._record, self._affine
         table, signal = load_table(inputs.gradients_file), self._load(inputs.dwi_file)
+        # A fault lies in the axes of the table as it was given, so any rotation is undone first.
+        turns = self._turns(len(table))
+        table = GradientTable(table.bvals, np.einsum("vij,vj->vi", turns, table.bvecs))
         bvecs, starts = table.bvecs.copy(), np.cumsum([0, *(inputs.series_lengths or [len(table)])])
         findings = []
         for number, part in enumerate(map(slice, starts[:-1], starts[1:]), start=1):
@@ -51,6 +57,7 @@ class CheckGradients(MaskedInterface):
             subject = "The gradient table" + (f" of series {number}" if len(starts) > 2 else "")
             self._tell(subject, verdict, check.better)
             findings.append({"Verdict": verdict, "Better": check.better, "Scores": check.scores})
+        bvecs = np.einsum("vji,vj->vi", turns, bvecs)
         save_table(self._output("gradients_file", "gradients.b"), GradientTable(table.bvals, bvecs))
 
         worst = min(findings, key=lambda finding: _WORST_FIRST.index(finding["Verdict"]))
@@ -61,6 +68,13 @@ class CheckGradients(MaskedInterface):
         )
         mended = any(finding["Verdict"] == "fixed" for finding in findings)
         record.text += ", and mended." if mended else "."
+
+    def _turns(self, n_volumes: int) -> np.ndarray:
+        if not self.inputs.rotations:
+            return np.tile(np.eye(3), (n_volumes, 1, 1))
+        from scipy.spatial.transform import Rotation
+
+        return Rotation.from_rotvec(self.inputs.rotations).as_matrix()
 
     def _tell(self, subject: str, verdict: str, better: tuple[str, ...]) -> None:
         record = self._record

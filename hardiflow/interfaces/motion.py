@@ -33,6 +33,9 @@ class _InputSpec(DiffusionInputSpec, ImageInputSpec):
 
 class _OutputSpec(ImageOutputSpec):
     gradients_file = File(desc="the gradients, turned with the head")
+    rotations = traits.List(
+        traits.List(traits.Float), desc="each volume's rotation vector, radians"
+    )
     confounds_file = File(desc="motion, eddy currents and dropped slices of each volume")
 
 
@@ -72,6 +75,7 @@ class CorrectMotion(ImageInterface):
             self._results |= {"dwi_file": inputs.dwi_file, "noisy_dwi_file": self._noisy_file}
         self._scale_noise(motion.noise_kept(mask.shape))
         save_table(self._output("gradients_file", "gradients.b"), motion.rotated_table())
+        self._results["rotations"] = motion.rotations.tolist()
         self._describe(motion)
 
     def _describe(self, motion: "Motion") -> None:

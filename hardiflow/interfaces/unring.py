@@ -1,6 +1,6 @@
 """Removal of Gibbs ringing."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import partial
 
 import numpy as np
@@ -31,7 +31,9 @@ class Unring(ImageInterface):
         from hardiflow.methods.preprocess.gibbs import remove_ringing
 
         inputs, record = self.inputs, self._record
-        unring = partial(remove_ringing, **self._given("slice_axis", "shifts", "window"))
+        unring = partial(
+            remove_ringing, slice_axis=inputs.slice_axis, shifts=inputs.shifts, window=inputs.window
+        )
         self._write("dwi_file", self._each_volume(unring))
         self._results["noisy_dwi_file"] = self._results["dwi_file"]
         if self._noisy_file != inputs.dwi_file:
@@ -51,7 +53,7 @@ class Unring(ImageInterface):
         if inputs.partial_fourier:
             record.notes.append("The scan used partial Fourier, so some ringing will remain.")
 
-    def _each_volume(self, change: partial) -> Iterator[np.ndarray]:
+    def _each_volume(self, change: Callable[[np.ndarray], np.ndarray]) -> Iterator[np.ndarray]:
         image, report = load_image(self.inputs.dwi_file), progress_listener.get()
         count, threads = image.shape[3], self.inputs.num_threads
         volumes = iterate_blocks(

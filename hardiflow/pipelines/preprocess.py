@@ -86,14 +86,15 @@ def init_preprocess_wf(
     chain.add(
         DenoiseMPPCA, denoise=denoise == "mppca", sigma=noise_sigma, margin_mm=_MARGINS_MM[preproc]
     )
-    if check_gradients != "off":
-        chain.add(CheckGradients, fix=check_gradients == "fix")
     if unring:
         partial = is_partial_fourier(sidecars[0])
         chain.add(Unring, slice_axis=slice_axis(sidecars[0]), partial_fourier=partial)
     if preproc == "builtin":
         _add_builtin(chain, sidecars[0], has_mask)
-    elif preproc == "fsl":
+    # Motion blurs the evidence, so the check follows a correction whose rotations it can undo.
+    if check_gradients != "off":
+        chain.add(CheckGradients, fix=check_gradients == "fix")
+    if preproc == "fsl":
         _add_fsl(chain, sidecars, fieldmaps, has_mask)
     if smooth:
         chain.add(Smooth, fwhm=float(smooth))

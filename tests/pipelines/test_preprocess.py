@@ -3,6 +3,7 @@ import csv
 import numpy as np
 import pytest
 from scipy.linalg import null_space
+from scipy.spatial.transform import Rotation
 
 from benchmarks.moving_head import acquire, folded_head, random_motion
 from hardiflow.errors import UsageError
@@ -10,7 +11,7 @@ from hardiflow.interfaces.gradient_check import CheckGradients
 from hardiflow.io.gradients import load_table, save_table
 from hardiflow.io.images import load_image, load_mask, save_image
 from hardiflow.methods.gradients import GradientTable
-from hardiflow.methods.sphere.directions import hemisphere
+from hardiflow.methods.sphere.directions import axis_angle, hemisphere
 from hardiflow.methods.sphere.harmonics import sh_basis
 from hardiflow.pipelines.preprocess import init_preprocess_wf
 from tests.methods.preprocess.test_gradient_check import AFFINE, AXES, SOLID
@@ -56,7 +57,8 @@ def test_the_builtin_correction_writes_confounds_even_for_a_small_mask(tmp_path)
     assert "moved by" in outputs.record["Warnings"][0]
 
     final = nodes["preprocess"]
-    assert final.inputs["gradients_file"] == outputs.gradients_file
+    felt = Rotation.from_rotvec(planted.rotations).inv().apply(TABLE.bvecs)
+    assert axis_angle(load_table(final.inputs["gradients_file"]).bvecs, felt)[1:].mean() < 0.4
     assert np.array_equal(load_mask(final.inputs["mask_file"]), region)
     assert final.outputs.record["Products"][0]["Sidecar"] == {
         "SkullStripped": False,
@@ -97,15 +99,23 @@ def test_unringing_leaves_the_noisy_twin_its_noise(tmp_path):
 
 
 @pytest.mark.parametrize("fix", [False, True])
-def test_one_flipped_series_of_two_is_named_and_mended_on_request(tmp_path, monkeypatch, fix):
+def test_one_flipped_series_of_two_is_mended_on_request_under_its_rotation(
+    tmp_path, monkeypatch, fix
+):
     monkeypatch.chdir(tmp_path)
     (signal, mask), right = SOLID, np.tile(TUBES_TABLE.bvecs, (2, 1))
     given = np.vstack([TUBES_TABLE.bvecs, TUBES_TABLE.bvecs @ AXES * (1, -1, 1) @ AXES.T])
+    rotations = np.random.default_rng(0).normal(0, 0.05, (32, 3))
+    right, given = (Rotation.from_rotvec(rotations).inv().apply(bvecs) for bvecs in (right, given))
     save_image("dwi.nii", np.tile(signal, 2).reshape(*mask.shape, -1), AFFINE)
     save_image("mask.nii", mask, AFFINE)
     save_table("table.b", GradientTable(np.tile(TUBES_TABLE.bvals, 2), given))
     files = {"dwi_file": "dwi.nii", "mask_file": "mask.nii", "gradients_file": "table.b"}
-    outputs = CheckGradients(**files, fix=fix, series_lengths=[16, 16]).run().outputs
+    outputs = (
+        CheckGradients(**files, fix=fix, series_lengths=[16, 16], rotations=rotations.tolist())
+        .run()
+        .outputs
+    )
     (warning,) = outputs.record["Warnings"]
     assert "series 2" in warning and "the y axis of the .bvec flipped" in warning
     assert outputs.record["Parameters"]["Verdict"] == ("fixed" if fix else "wrong")

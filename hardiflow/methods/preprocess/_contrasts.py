@@ -9,9 +9,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hardiflow.methods.preprocess._gaussian import apply_passes, gaussian_passes
 from hardiflow.methods.preprocess._morphology import dilate, erode
 from hardiflow.methods.preprocess._resampling import sample
+from hardiflow.methods.preprocess._separable import apply_passes, gaussian_passes
 from hardiflow.methods.preprocess._space import (
     UNANIMOUS,
     Level,

@@ -8,7 +8,7 @@ from scipy.linalg import null_space, orth
 from hardiflow.methods.gradients import GradientTable
 from hardiflow.methods.sphere.harmonics import laplace_beltrami, sh_basis
 
-_FEWEST_VOLUMES = 6
+FEWEST_VOLUMES = 6
 _FEWEST_LEFT = 4  # dimensions that a band must leave for those above it
 _ORDER, _LAMBDA = 6, 0.004
 
@@ -21,7 +21,7 @@ def contrast_groups(table: GradientTable) -> list[np.ndarray]:
     """
     groups: list[np.ndarray] = []
     for shell in table.all_shells:
-        small = groups and min(len(groups[-1]), len(shell.volumes)) < _FEWEST_VOLUMES
+        small = groups and min(len(groups[-1]), len(shell.volumes)) < FEWEST_VOLUMES
         if small and shell.bvalue < 1.25 * table.bvals[groups[-1]].mean():
             groups[-1] = np.union1d(groups[-1], shell.volumes)
         else:

@@ -5,9 +5,9 @@ edge is repeated.
 """
 
 import numpy as np
-from scipy import ndimage
 
 from hardiflow.methods._parallel import kernel
+from hardiflow.methods.preprocess._separable import apply_passes, spline_pass
 
 _PAD = 2  # a cubic spline reaches this far
 
@@ -24,7 +24,7 @@ def resample(volume: np.ndarray, matrix: np.ndarray) -> np.ndarray:
     if volume.flags.f_contiguous and not volume.flags.c_contiguous:  # spares two transpositions
         reverse = [2, 1, 0, 3]
         return resample(volume.T, matrix[np.ix_(reverse, reverse)]).T
-    coefficients = ndimage.spline_filter(volume, 3, np.float32, "mirror")
+    coefficients = apply_passes(volume, [spline_pass(size) for size in volume.shape])
     result = np.empty(volume.shape, np.float32)
     _resample(pad_for_sampling(coefficients), np.ascontiguousarray(matrix, float), result)
     return np.maximum(result, min(volume.min(), 0), out=result)

@@ -12,9 +12,9 @@ from functools import cached_property
 import numpy as np
 from scipy.spatial.transform import Rotation
 
-from hardiflow.methods.preprocess._gaussian import apply_passes, gaussian_passes
 from hardiflow.methods.preprocess._morphology import dilate
 from hardiflow.methods.preprocess._resampling import pad_for_sampling
+from hardiflow.methods.preprocess._separable import apply_passes, gaussian_passes
 
 TRANSLATION, ROTATION, EDDY = slice(0, 3), slice(3, 6), slice(6, 9)
 

@@ -151,7 +151,7 @@ def _evidence(tensors: np.ndarray, mask: np.ndarray, steps: np.ndarray) -> np.nd
         for rows in (tensors.reshape(-1, 9) / sizes, calm.reshape(-1, 9))
     )
     scale = np.linalg.norm(first) * np.linalg.norm(second) + 1e-3
-    blocks = np.ravel_multi_index(tuple(np.argwhere(inside).T // _BLOCK), inside.shape)
+    blocks = np.argwhere(inside) // _BLOCK @ max(inside.shape) ** np.arange(3)
     order = np.argsort(blocks, kind="stable")
     groups = np.split(order, np.flatnonzero(np.diff(blocks[order])) + 1)
     return np.reshape([first[g].T @ second[g] for g in groups], (-1, 3, 3, 3, 3)) / float(scale)

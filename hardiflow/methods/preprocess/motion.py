@@ -16,7 +16,7 @@ from hardiflow.methods._parallel import iterate_blocks, progress_listener
 from hardiflow.methods.gradients import GradientTable
 from hardiflow.methods.preprocess._contrasts import register_contrasts
 from hardiflow.methods.preprocess._dropouts import replace_dropouts
-from hardiflow.methods.preprocess._prediction import contrast_groups
+from hardiflow.methods.preprocess._prediction import FEWEST_VOLUMES, contrast_groups
 from hardiflow.methods.preprocess._resampling import noise_variance_kept, resample
 from hardiflow.methods.preprocess._shell import Shell
 from hardiflow.methods.preprocess._space import (
@@ -134,11 +134,14 @@ def estimate_motion(
         expected = np.maximum(expected, shell.poses.std(axis=0))
         means.append(shell.mean_image())
         report(0.8 * done / len(groups))
-    anchor = np.eye(4)
-    for group, before, mean in zip(groups[1:], means, means[1:], strict=False):
-        offset = register_contrasts(space, before, mean, expected, from_b0=before is means[0])
-        anchor = pose_matrix(offset, axis) @ anchor
-        poses[group] = _compose(space, poses[group], anchor)
+    # Each shell is tied to the nearest contrast below it that has volumes enough for a good mean.
+    anchor, target = np.eye(4), means[0]
+    for group, mean in zip(groups[1:], means[1:], strict=True):
+        offset = register_contrasts(space, target, mean, expected, from_b0=target is means[0])
+        frame = pose_matrix(offset, axis) @ anchor
+        poses[group] = _compose(space, poses[group], frame)
+        if len(group) >= FEWEST_VOLUMES:
+            anchor, target = frame, mean
 
     reference = groups[0][0]
     first = pose_matrix(poses[reference] * (np.arange(9) < 6), space.phase_axis)

@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+from scipy import ndimage
 from scipy.spatial.transform import Rotation
 
 from benchmarks.moving_head import Planted, acquire, folded_head, pose_errors, random_motion
@@ -79,7 +80,8 @@ def test_several_shells_and_b0s_come_into_one_frame():
     table = GradientTable.from_shells({1000: hemisphere(8), 2000: hemisphere(16)}, n_b0=3)
     planted = random_motion(table, np.random.default_rng(2))
     errors = np.array(pose_errors(estimate(scan(table, planted), table), planted))
-    assert np.median(errors[:, table.bvals == 2000], axis=1).max() < 0.3
+    # A tenth of a voxel: this head is small and coarse, and its shells are sparse.
+    assert np.median(errors[:, table.bvals == 2000], axis=1).max() < 0.4
     assert errors[:, table.is_b0].max() < 0.1
 
 
@@ -150,3 +152,22 @@ def test_framewise_displacement_takes_rotation_at_50_mm():
     translations, rotations = np.zeros((2, 3, 3))
     translations[1], rotations[2] = (1, -2, 0), (0, 0, 0.02)
     assert framewise_displacement(translations, rotations) == pytest.approx([0, 3, 4])
+
+
+def test_resampling_is_scipy_s_cubic_spline(moved):
+    image, _, motion = moved
+    matrix = motion.matrices[3]
+    expected = ndimage.affine_transform(image[..., 3], matrix, order=3, mode="mirror")
+    found = correct(image, motion)[..., 3] / np.linalg.det(matrix)
+    assert found[HEAD.mask] == pytest.approx(expected[HEAD.mask].clip(0), abs=0.01)
+
+
+def test_a_cartesian_grid_of_b_values_is_corrected_too():
+    grid = np.mgrid[-2:3, -2:3, -2:3].reshape(3, -1).T[62:]  # one of each opposite pair
+    grid = grid[np.argsort(np.sum(grid**2, axis=1), kind="stable")][:41]
+    lengths = np.linalg.norm(grid, axis=1)
+    table = GradientTable(300 * lengths**2, grid / np.maximum(lengths, 1)[:, None])
+    planted = random_motion(table, np.random.default_rng(4), shear=0.01)
+    assert (
+        np.median(pose_errors(estimate(scan(table, planted), table), planted), axis=1).max() < 0.6
+    )

@@ -1,6 +1,7 @@
-"""Gaussian filters as one matrix for each axis, which is several times faster than ndimage."""
+"""Separable filters as one matrix for each axis, which is several times faster than ndimage."""
 
 from collections.abc import Sequence
+from functools import cache
 
 import numpy as np
 from scipy import ndimage
@@ -12,6 +13,13 @@ def gaussian_passes(shape: Sequence[int], widths: np.ndarray) -> list[np.ndarray
         ndimage.gaussian_filter1d(np.eye(size, dtype=np.float32), max(width, 1e-3), mode="nearest")
         for size, width in zip(shape, widths, strict=True)
     ]
+
+
+@cache
+def spline_pass(size: int) -> np.ndarray:
+    """The filter that turns voxels into cubic B-spline coefficients, with mirrored edges."""
+    matrix = ndimage.spline_filter1d(np.eye(size), 3, mode="mirror")
+    return np.where(np.abs(matrix) > 1e-9, matrix, 0).astype(np.float32)  # denormals are slow
 
 
 def apply_passes(volume: np.ndarray, passes: list[np.ndarray]) -> np.ndarray:
