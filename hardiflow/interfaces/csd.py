@@ -71,7 +71,9 @@ class _Constrained(DeconvolutionInterface):
             measured /= np.where(s0 > 0, s0 if response.normalised else 1, np.inf)
             for index, shell in enumerate(shells):
                 values = measured[:, shell.volumes]
-                series[index] = restore_detail(series[index], values, shell.bvecs, share=detail)
+                series[index] = restore_detail(
+                    series[index], values, shell.bvecs, share=detail, threads=inputs.num_threads
+                )
         weights = Weights(**{name: settings.pop(name) for name in vars(standard)})
         options = settings | {"weights": weights, "threads": inputs.num_threads}
         return series, options | self._given("iterations", "tolerance")

@@ -20,6 +20,8 @@ __all__ = ["EstimateResponse"]
 _ORDER = 10  # the least that is written; a profile needs it, whatever the FOD's order
 _RIM = 2  # voxels
 _FAINT = 1.1  # axial over radial diffusivity
+_NOISE_CONTRAST = 5.0
+_CROSSED = 0.6  # linearity
 _FOREIGN_SCALE = 5.0
 
 
@@ -74,11 +76,6 @@ class EstimateResponse(MaskedInterface):
                 for b, profile in zip(response.bvalues[1:], profiles[1:], strict=True)
             },
         }
-        if axial < _FAINT * radial:
-            record.warnings.append(
-                "The fibre response is almost isotropic, so the FODs are mostly noise. "
-                "Check the gradient table and the mask."
-            )
 
     def _estimate(self, dwi: np.ndarray, table: GradientTable) -> Response:
         inputs, record = self.inputs, self._record
@@ -90,7 +87,23 @@ class EstimateResponse(MaskedInterface):
         except InputError as error:
             raise InputError(f"{inputs.dwi_file}: {error}") from error
         counts = {tissue: len(voxels) for tissue, voxels in fit.voxels.items()}
-        record.parameters = {"Source": "scan", "Voxels": counts}
+        record.parameters = {
+            "Source": "scan",
+            "Voxels": counts,
+            "Linearity": fit.linearity,
+            "Contrast": fit.contrast,
+        }
+        axial, radial = fit.response.diffusivities()
+        if fit.contrast < _NOISE_CONTRAST or axial < _FAINT * radial:
+            record.warnings.append(
+                "No voxel in the mask is clearly anisotropic, so the response and the FODs are "
+                "mostly noise. Check the gradient table and the mask."
+            )
+        elif fit.linearity < _CROSSED:
+            record.warnings.append(
+                "Even the most fibre-like voxels in the mask look like crossings, so the response "
+                "is too blunt. Widen the mask, or give one with --response."
+            )
         record.text = (
             f"The fibre response was fitted, allowing for the noise floor, to the {counts['wm']} "
             "voxels whose signal was most like that of a single fibre."

@@ -56,16 +56,17 @@ def load_response(
             f"{path}: not a fibre response: its last row must start with a positive and a "
             "negative coefficient"
         )
-    tissues = {name: _numbers(path, fields[name]) for name in ("gm", "csf") if name in fields}
-    tissues |= {name: _read(file)[1][:, 0] for name, file in (("gm", gm), ("csf", csf)) if file}
-    if not _is_flat(wm[0]):
+    files = {"gm": gm, "csf": csf}
+    tissues = {name: _numbers(path, fields[name]) for name in files if name in fields}
+    tissues |= {name: _read(file)[1][:, 0] for name, file in files.items() if file}
+    if len(wm) == 1 or not _is_flat(wm[0]):
         level = _numbers(path, fields["wm b0"])[0] if "wm b0" in fields else None
         level = level or UNIT * (1 if normalised else s0 or wm[0, 0])
         bvalues, wm = np.append(0, bvalues), np.vstack([level * np.eye(1, wm.shape[1]), wm])
     for name, values in tissues.items():
         if len(values) != len(wm) or (values < 0).any() or not values[0] > 0:
             raise InputError(
-                f"{ {'gm': gm, 'csf': csf}[name] or path }: the {name} response needs {len(wm)} "
+                f"{files[name] or path}: the {name} response needs {len(wm)} "
                 "positive values, for the b0 and each shell of the fibre response"
             )
     response = Response(np.append(0, bvalues[1:]), wm, tissues.get("gm"), tissues.get("csf"))

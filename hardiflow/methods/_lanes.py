@@ -13,6 +13,7 @@ from numba.core import cgutils, types
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
 LANES = 16
+_intrinsic: Any = intrinsic  # callers leave out the first argument, which mypy cannot know
 
 
 class _Lanes(types.Type):
@@ -36,7 +37,7 @@ def _address(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
     return builder.bitcast(pointer, context.get_value_type(_Lanes(kind.dtype)).as_pointer())
 
 
-@intrinsic
+@_intrinsic
 def load(typing: Any, array: Any, row: Any, column: Any) -> Any:
     """``array[row, column : column + LANES]``."""
 
@@ -46,7 +47,7 @@ def load(typing: Any, array: Any, row: Any, column: Any) -> Any:
     return (_Lanes(array.dtype)(array, row, column), generate) if array.layout == "C" else None
 
 
-@intrinsic
+@_intrinsic
 def store(typing: Any, array: Any, row: Any, column: Any, values: Any) -> Any:
     """Set what `load` reads."""
 
@@ -56,7 +57,7 @@ def store(typing: Any, array: Any, row: Any, column: Any, values: Any) -> Any:
     return (types.void(array, row, column, values), generate) if array.layout == "C" else None
 
 
-@intrinsic
+@_intrinsic
 def spread(typing: Any, value: Any) -> Any:
     """One number in every lane."""
 
@@ -68,7 +69,7 @@ def spread(typing: Any, value: Any) -> Any:
     return _Lanes(value)(value), generate
 
 
-@intrinsic
+@_intrinsic
 def root(typing: Any, values: Any) -> Any:
     """The square root of each lane."""
 

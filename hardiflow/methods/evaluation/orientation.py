@@ -102,7 +102,7 @@ def _has_matching(close: np.ndarray) -> np.ndarray:
     spare = np.repeat(close.all(axis=2, keepdims=True), max(fibres - peaks, 0), axis=2)
     close = np.concatenate([close, spare], axis=2)
     choices = np.array(list(permutations(range(close.shape[2]), fibres)))
-    return close[:, np.arange(fibres), choices].all(axis=2).any(axis=1)
+    return np.asarray(np.any(np.all(close[:, np.arange(fibres), choices], axis=2), axis=1))
 
 
 def _shares(values: np.ndarray) -> np.ndarray:

@@ -1,9 +1,12 @@
 """Known crossings of a scan's own fibre, as that scan would measure them."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from hardiflow.methods.gradients import GradientTable
 from hardiflow.methods.orientation.response import Response
+from hardiflow.methods.simulation._population import scheme_frame
 from hardiflow.methods.simulation.calibration import Calibration, Simulated
 from hardiflow.methods.simulation.crossings import crossing_tissue
 from hardiflow.methods.simulation.multitensor import Tissue
@@ -30,6 +33,7 @@ def simulate_crossings(
         isotropic_share=_MOST_ISOTROPIC,
     )
     table = calibration.table
+    tissue = replace(tissue, directions=tissue.directions @ scheme_frame(table))
     clean = _signal(tissue, response, table, rng)
     noise = calibration.noise[rng.integers(len(calibration.noise.sigma), size=voxels)]
     return Simulated(tissue, clean, *noise.corrupt(clean, rng), noise)

@@ -32,7 +32,7 @@ class NormalEquations:
         self.normal: np.ndarray = normal.astype(dtype)
         self.rows: np.ndarray = rows.astype(dtype)
         self._moments: np.ndarray = moments.astype(dtype)
-        self._layout = (
+        self._layout: tuple[np.ndarray, ...] = (
             self.normal[np.tril_indices(len(normal))],
             starts,
             columns,

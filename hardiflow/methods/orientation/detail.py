@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from hardiflow.methods._parallel import map_blocks
 from hardiflow.methods.sphere.harmonics import degrees, order_of, sh_basis
 
 __all__ = ["neighbour_coherence", "restore_detail"]
@@ -11,7 +12,7 @@ _FAINT = 0.1  # a voxel whose fit has this share of the detail's power gets half
 
 
 def restore_detail(
-    series: np.ndarray, measured: np.ndarray, bvecs: np.ndarray, *, share: float
+    series: np.ndarray, measured: np.ndarray, bvecs: np.ndarray, *, share: float, threads: int = 1
 ) -> np.ndarray:
     """Move degrees 4 and above of (V, K) ``series`` a ``share`` of the way to the measurements.
 
@@ -30,10 +31,17 @@ def restore_detail(
     # Degrees 0 and 2 go undamped, so that what the noise floor adds to them stays out of the rest.
     damping = _DAMPING * len(bvecs) / (4 * np.pi) * fine
     back = fine * (np.linalg.pinv(basis.T @ basis + np.diag(damping)) @ basis.T).T
-    detail = (measured - series @ basis.T.astype(np.float32)) @ back.astype(np.float32)
-    shape, rest = (np.einsum("vk,vk->v", part, part) for part in (series[:, 1:], detail))
-    detail *= (share * shape / (shape + _FAINT * rest + 1e-30))[:, None]
-    return series + detail
+    forth, back = basis.T.astype(np.float32), back.astype(np.float32)
+    restored = np.array(series, np.float32)
+
+    def restore(voxels: slice) -> None:
+        fit = restored[voxels]
+        detail = (measured[voxels] - fit @ forth) @ back
+        shape, rest = (np.einsum("vk,vk->v", part, part) for part in (fit[:, 1:], detail))
+        fit += detail * (share * shape / (shape + _FAINT * rest + 1e-30))[:, None]
+
+    map_blocks(restore, len(series), threads=threads)
+    return restored
 
 
 def neighbour_coherence(series: np.ndarray, mask: np.ndarray) -> float:

@@ -23,10 +23,20 @@ _DISTINCT = 0.06  # grey matter differs by this share from any mixture of the ot
 
 @dataclass(frozen=True, eq=False)
 class ResponseFit:
-    """A response, and the indices of the voxels behind each of ``wm``, ``gm`` and ``csf``."""
+    """A response, and where it came from.
+
+    Attributes
+    ----------
+    voxels : the indices behind each of ``wm``, ``gm`` and ``csf``.
+    linearity : of the fibre's voxels, from 0 if they hold square crossings to 1 for single fibres.
+    contrast : the fibre's degree 2, in standard deviations of a voxel's noise. The most
+        anisotropic voxels of pure noise reach about 4.
+    """
 
     response: Response
     voxels: dict[str, np.ndarray]
+    linearity: float
+    contrast: float
 
 
 def estimate_response(
@@ -80,19 +90,21 @@ def estimate_response(
     wm = np.array([profile(s, chosen["wm"], axes @ s.bvecs.T) for s in table.shells])
     wm = np.vstack([UNIT * np.eye(1, wm.shape[1]), wm])
 
+    def noise_of(members: np.ndarray) -> float:
+        return float(np.median(noise[members] / s0[members]))
+
     def isotropic(members: np.ndarray) -> np.ndarray:
-        floor = np.median(noise[members] / s0[members])
-        levels = _without_floor(np.median(means[members] / s0[members, None], axis=0), floor)
+        levels = _without_floor(
+            np.median(means[members] / s0[members, None], axis=0), noise_of(members)
+        )
         return UNIT * np.minimum.accumulate([1, *levels])
 
     decay = np.log(s0[rows] / means[rows, 0])
     fibre_decay = np.log(UNIT / wm[1, 0])
     fluid = rows[_highest(decay + np.log(s0[rows] / scale), count)]
-    csf: np.ndarray | None = isotropic(fluid)
-    if csf is not None and csf[1] > UNIT * np.exp(-_FREE_WATER * fibre_decay):
-        csf = None
-    else:
-        chosen["csf"] = fluid
+    csf = None
+    if isotropic(fluid)[1] < UNIT * np.exp(-_FREE_WATER * fibre_decay):
+        csf, chosen["csf"] = isotropic(fluid), fluid
 
     gm = None
     solid = np.flatnonzero((decay < 1.5 * fibre_decay) & (s0[rows] > 0.5 * scale))
@@ -103,7 +115,13 @@ def estimate_response(
         if _is_distinct(isotropic(grey), [wm[:, 0]] + ([] if csf is None else [csf])):
             gm, chosen["gm"] = isotropic(grey), grey
     bvalues = np.array([0, *(shell.bvalue for shell in table.shells)])
-    return ResponseFit(Response(bvalues, wm, gm, csf), chosen)
+    volumes = np.array([len(shell.volumes) for shell in table.shells])
+    return ResponseFit(
+        Response(bvalues, wm, gm, csf),
+        chosen,
+        linearity=float(np.median(linearity[best] / strength[best])),
+        contrast=float(np.sqrt(volumes @ wm[1:, 1] ** 2) / UNIT / noise_of(chosen["wm"])),
+    )
 
 
 def _weighted_sum(dwi: np.ndarray, shell: Shell, weights: np.ndarray | float) -> np.ndarray:

@@ -32,7 +32,7 @@ _LADDERS = {
     "balance": (0.0, 0.5, 1.0, 1.5),
     "ridge": (0.0001, 0.001, 0.01, 0.1, 1.0, 10.0),
 }
-_START = {"detail": 0.5, "sparsity": 0.3, "constraint": 1.0, "balance": 0.0, "ridge": 0.1}
+_START = {"sparsity": 0.3, "constraint": 1.0, "balance": 0.0, "ridge": 0.1}
 
 
 @dataclass(frozen=True)
@@ -161,8 +161,7 @@ def tune_csd(
     """Choose the settings of `csd` or of `msmt`, other than those that are ``fixed``.
 
     They are the fields of `Weights`, ``sparsity``, an ``order`` up to the given one, and
-    ``detail``, the share
-    for `restore_detail`, up to about ``most_detail``.
+    ``detail``: the share for `restore_detail`, up to about ``most_detail``.
     """
     table, response = rehearsal.table, rehearsal.response
 
@@ -183,7 +182,7 @@ def tune_csd(
     return rehearsal.search(
         deconvolve,
         {name: ladder for name, ladder in ladders.items() if name not in given},
-        _START | {"order": order, "detail": min(_START["detail"], details[-1])} | given,
+        _START | {"order": order, "detail": details[-1]} | given,
         _stiffness_cost,
     )
 

@@ -6,7 +6,7 @@ from hardiflow.methods.gradients import GradientTable
 from hardiflow.methods.orientation.response import Response, mean_response, tensor_response
 from hardiflow.methods.orientation.response_estimation import estimate_response
 from hardiflow.methods.simulation.crossings import crossing_tissue
-from hardiflow.methods.simulation.multitensor import multi_tensor_signal
+from hardiflow.methods.simulation.multitensor import Tissue, multi_tensor_signal
 from hardiflow.methods.simulation.noise import add_magnitude_noise
 from hardiflow.methods.sphere.directions import hemisphere
 
@@ -72,6 +72,22 @@ def test_a_mask_of_few_voxels_has_a_response():
     for voxels in (dwi, single[:1]):
         axial, radial = estimate_response(voxels, TWO_SHELLS, sigma).response.diffusivities()
         assert axial > 3 * radial
+
+
+def test_a_mask_without_single_fibres_shows_in_the_linearity():
+    dwi, sigma, _ = scan(TWO_SHELLS)
+    assert estimate_response(dwi, TWO_SHELLS, sigma).linearity > 0.9
+    square = Tissue(np.tile(np.eye(3)[:2], (500, 1, 1)), np.full((500, 2), 0.5))
+    dwi = add_magnitude_noise(
+        multi_tensor_signal(square, TWO_SHELLS), 0.03, np.random.default_rng(0)
+    )
+    assert estimate_response(dwi, TWO_SHELLS, 0.03).linearity < 0.4
+
+
+def test_a_mask_without_fibres_shows_in_the_contrast():
+    dwi, sigma, _ = scan(TWO_SHELLS, n=300, others=[0.9e-3])
+    assert estimate_response(dwi, TWO_SHELLS, sigma).contrast > 30
+    assert 2 < estimate_response(dwi[300:], TWO_SHELLS, sigma).contrast < 5
 
 
 def test_a_scan_without_diffusion_weighting_is_refused():
