@@ -6,7 +6,7 @@ from hardiflow.methods._parallel import kernel
 from hardiflow.methods.orientation._normal_equations import NormalEquations, in_lanes
 from hardiflow.methods.sphere.harmonics import n_coefficients
 
-_ISOTROPIC_PENALTY = 100.0  # with H[0, 0] near 1, this keeps an amount above about -0.001
+_AMOUNT_PENALTY = 100.0  # with H[0, 0] near 1, this keeps an amount above about -0.001
 _SINGLE_PRECISION = 2e5  # the worst condition number that float32 is trusted with
 _GUESSED_ACTIVE = 0.02
 _BOLD_STEPS = 3
@@ -33,7 +33,7 @@ class Penalised:
         self._equations = NormalEquations(normal, order, dtype)
         k = n_coefficients(order)
         self._weights: np.ndarray = np.full(len(self._equations.rows), weight, dtype)
-        self._weights[len(self._weights) - (len(normal) - k) :] = _ISOTROPIC_PENALTY
+        self._weights[k - len(normal) - 1 :] = _AMOUNT_PENALTY
         # The first guess is as if some of the constraints were active, evenly spread.
         damping = np.full(len(normal), 1e-3)
         damping[1:k] = weight * _GUESSED_ACTIVE

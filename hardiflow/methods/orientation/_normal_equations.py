@@ -21,8 +21,8 @@ class NormalEquations:
     Attributes
     ----------
     normal : (P, P) H.
-    rows : (M, P) C: the series along even axes, then each amount. The squares of a series' rows
-        sum to its integral of squares.
+    rows : (M, P) C: the series along even axes, then its order 0 and each amount. The squares
+        of the rows along axes sum to the series' integral of squares.
     """
 
     def __init__(self, normal: np.ndarray, order: int, dtype: type) -> None:
@@ -58,14 +58,13 @@ def _sampling(order: int, isotropic: int) -> tuple[np.ndarray, np.ndarray]:
     """C, and the (Q, M) matrix that takes D to its moments."""
     axes = hemisphere(max(300, 3 * order**2))
     area = 4 * np.pi / len(axes)
-
-    def with_amounts(matrix: np.ndarray) -> np.ndarray:
-        whole = np.pad(matrix, (0, isotropic))
-        whole[len(matrix) :, matrix.shape[1] :] = np.eye(isotropic)
-        return whole
-
-    rows, moments = sh_basis(axes, order) * np.sqrt(area), sh_basis(axes, 2 * order).T * area
-    return with_amounts(rows), np.ascontiguousarray(with_amounts(moments))
+    series, doubled = sh_basis(axes, order) * np.sqrt(area), sh_basis(axes, 2 * order).T * area
+    k, amounts = series.shape[1], 1 + isotropic
+    picks = np.eye(k + isotropic)[[0, *range(k, k + isotropic)]]
+    moments = np.pad(doubled, (0, amounts))
+    moments[-amounts:, -amounts:] = np.eye(amounts)
+    rows = np.vstack([np.pad(series, ((0, 0), (0, isotropic))), picks])
+    return rows, np.ascontiguousarray(moments)
 
 
 @cache
@@ -82,13 +81,14 @@ def _products(order: int, isotropic: int) -> tuple[np.ndarray, np.ndarray, np.nd
     k, q = n_coefficients(order), basis.shape[1]
     blocks = []
     for row in range(k + isotropic):
-        block = np.zeros((row + 1, q + isotropic))
+        block = np.zeros((row + 1, q + 1 + isotropic))
         if row < k:
             block[:, :q] = (basis[:, : row + 1] * basis[:, row, None]).T @ weighted
         else:
-            block[row, q + row - k] = 1
+            block[row, q + 1 + row - k] = 1
         blocks.append(block)
     table = np.vstack(blocks)
+    table[0, q] = 1
     entries, columns = np.nonzero(np.abs(table) > 1e-10)
     starts = np.searchsorted(entries, np.arange(len(table) + 1))
     return starts, columns.copy(), table[entries, columns]

@@ -98,6 +98,14 @@ def test_msmt_finds_the_tissue_fractions(weights):
     assert np.abs(errors[-2:]).max() < 0.03
 
 
+def test_a_soft_constraint_allows_no_negative_tissue():
+    """This decays faster at high b than any mixture, which white matter below zero would fit."""
+    series = [UNIT * np.exp(-b * 1.2e-3) * np.eye(1, 45) for b in (1000, 2500)]
+    fit = msmt(series, TISSUES, SHELLS, weights=Weights(0.3, 0.1))
+    assert UNIT * fit.fod[0, 0] > -0.002
+    assert sum(fit.fractions.values()) == pytest.approx(1, abs=0.03)
+
+
 def test_one_shell_leaves_grey_matter_out():
     series = [true_series(crossings(2), 2500, 8)]
     assert list(msmt(series, TISSUES, ONE_SHELL).fractions) == ["wm", "csf"]
