@@ -14,6 +14,7 @@ from hardiflow.methods.preprocess._space import scaling
 _FEWEST_VOLUMES = 4
 _FEWEST_VOXELS = 40  # of the mask in a slice
 _LEAST_LOSS = 0.08
+_LARGEST_DRIFT = 0.25  # a volume that is darker still has dropped as a whole
 _VOXELS_PER_SLICE = 800  # of the mask, once the slices are thinned out
 _MOST_DONORS = 30
 _MAD_TO_SD = 1.4826
@@ -144,12 +145,10 @@ def _judge(
     if not valid.any():
         return valid
     ratio = np.ma.masked_array(seen / np.where(valid, expected, 1), ~valid)
-    # Drift dims a whole volume. Its brighter slices tell by how much, even if half have dropped.
-    brighter = np.ma.masked_where(ratio < np.ma.median(ratio, axis=1)[:, None] - _LEAST_LOSS, ratio)
-    expected = expected * np.ma.maximum(np.ma.median(brighter, axis=1), 0.05)[:, None]
+    expected = expected * _drift(ratio, expected.sum(axis=1), threshold)[:, None]
     loss = np.ma.masked_array(1 - seen / np.where(valid, expected, 1), ~valid)
     size = np.sqrt(trusts.sum(axis=(1, 2)) + 1e-9)
-    dropped = loss > _LEAST_LOSS
+    dropped = loss * expected > _LEAST_LOSS * np.maximum(expected, np.median(expected, axis=0) / 2)
     # Errors of prediction grow with the signal and noise does not: a loss must stand out from both.
     for deficit in (loss, loss * expected / size**2):
         own = np.ma.median(np.abs(deficit), axis=0) * by_slice
@@ -157,3 +156,17 @@ def _judge(
         common = np.ma.median(np.abs(deficit) * size) / size
         dropped &= deficit > threshold * _MAD_TO_SD * np.ma.maximum(own, common)
     return np.ma.filled(dropped, False)
+
+
+def _drift(ratio: np.ma.MaskedArray, totals: np.ndarray, threshold: float) -> np.ndarray:
+    """(n,) each volume's harmless change of brightness, from its slices' ratios to prediction."""
+    # The brighter slices tell, even if half of them have dropped.
+    darker = ratio < np.ma.median(ratio, axis=1)[:, None] - _LEAST_LOSS
+    gains = np.ma.filled(np.ma.median(np.ma.masked_where(darker, ratio), axis=1), 1)
+    typical = np.median(gains)
+    spread = _MAD_TO_SD * np.median(np.abs(gains - typical))
+    # Along a lone bundle there is next to no signal, and so next to none to lose.
+    lost = (typical - gains) * np.minimum(totals / (np.median(totals) + 1e-30), 1)
+    return np.where(
+        lost > max(2 * threshold * spread, _LARGEST_DRIFT), typical, gains.clip(1e-6, 1.05)
+    )

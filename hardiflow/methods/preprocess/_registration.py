@@ -32,7 +32,7 @@ _COHERENCE = 30.0  # neighbours share their anisotropy, so it averages out far l
 _LARGEST_DOUBT = 0.25  # of the level's voxel; a parameter that is less certain is left alone
 _PLAUSIBLE = np.repeat([10.0, 0.1, 0.02], 3)  # a weak prior's sd: mm, radians and shear
 _WEIGHT_TO_PRECISION = 3.0  # a point's weight is one over about three variances
-_LEAST_EXPLAINED = 0.05
+_LEAK = 0.3  # of one band's amplitude, to be expected in the next
 _CAUTION = 2.0  # blocks are not quite independent, so their variance is too hopeful
 _PRICE = 6.0  # in twice the log-likelihood, of believing in one more kind of movement
 
@@ -48,13 +48,22 @@ class Registered:
 
 @dataclass(frozen=True, eq=False)
 class _Comparison:
-    """The shell at P points: (n, 4, P) values and slopes, and each band's part and weight."""
+    """The shell at P points.
+
+    Attributes
+    ----------
+    sampled : (n, 4, P) values and slopes.
+    parts, weights : each band's (n, P) share of the values, and its (P,) weights.
+    cost, noise_cost : mean log of the highest band's power, and what noise alone would give.
+    leak : (P,) how much of the highest band may be signal.
+    """
 
     sampled: np.ndarray
     parts: list[np.ndarray]
     weights: list[np.ndarray]
     cost: float
     noise_cost: float
+    leak: np.ndarray
 
 
 class ShellRegistration:
@@ -72,6 +81,7 @@ class ShellRegistration:
         self._projectors = [(band @ band.T).astype(np.float32) for band in bands(table)]
         # The slopes come from the smooth part, as a volume's own would be mostly noise.
         self._smoother = np.sum(self._projectors[:-1][:2], axis=0)
+        self._is_sparse = len(self._projectors) == 2 and not table.is_b0.all()
         self._points = np.concatenate(level.blocks)
         self._starts = np.cumsum([0, *map(len, level.blocks)])
 
@@ -84,8 +94,11 @@ class ShellRegistration:
         space, still = self._level.space, self._still
         slopes = pose_derivatives(still.sampled[:, 1:].mean(axis=0), self._points, space.phase_axis)
         slopes = slopes[space.free] * still.weights[-1]
-        blocks = map(slice, self._starts[:-1], self._starts[1:])
-        agreed = agreement(np.array([still.parts[-1][:, b] @ slopes[:, b].T for b in blocks]))
+        blocks = list(map(slice, self._starts[:-1], self._starts[1:]))
+        votes = np.array([still.parts[-1][:, b] @ slopes[:, b].T for b in blocks])
+        # Sharp bundles leak into the highest band, and no amount of signal averages that out.
+        leaks = np.array([np.abs(slopes[:, b]) @ still.leak[b] for b in blocks])
+        agreed = agreement(votes, np.sum(leaks**2, axis=0))
         freedom = np.trace(self._projectors[-1])
         by_chance = chdtri(freedom, 1e-6) / freedom
         return bool(agreed.max() > UNANIMOUS or agreed.mean(axis=0).max() > by_chance)
@@ -111,12 +124,11 @@ class ShellRegistration:
         return Registered(poses, errors, comparison.cost)
 
     def is_explained_by(self, result: Registered) -> bool:
-        """Whether the poses remove a fair share of the misfit that stands out from the noise.
-
-        Without noise, even the fine detail of a bundle's signal can look like a slight movement.
-        """
-        still = self._still
-        return still.cost - result.cost > _LEAST_EXPLAINED * max(still.cost - still.noise_cost, 0)
+        """Whether the poses remove a fair share of the misfit that stands out from the noise."""
+        gain, excess = self._still.cost - result.cost, self._still.cost - self._still.noise_cost
+        if self._is_sparse:  # no band is free of anisotropy, which can pass for a little movement
+            return gain > 0.5 * max(excess, 0.2)
+        return gain > 0.05 * max(excess, 0)
 
     def _compare(self, poses: np.ndarray) -> _Comparison:
         level, projectors = self._level, self._projectors[1:]
@@ -139,8 +151,9 @@ class ShellRegistration:
         base = powers[-1] + 2 * noise
         excesses = [*(np.maximum(power - base / 2, 0) for power in powers[:-1]), 0]
         weights = [coverage / (base + _COHERENCE * excess) for excess in excesses]
+        leak = _LEAK * np.sqrt(np.maximum(powers[max(len(powers) - 2, 0)] - 2 * base, 0))
         cost = np.log(powers[-1] + noise) @ coverage / (coverage.sum() + 1e-30)
-        return _Comparison(sampled, parts, weights, float(cost), float(np.log(2 * noise)))
+        return _Comparison(sampled, parts, weights, float(cost), float(np.log(2 * noise)), leak)
 
     def _observable(self, comparison: _Comparison) -> np.ndarray:
         """(9,) the parameters that the object shows; a ball, for one, does not show rotation.

@@ -61,9 +61,12 @@ def scaling(scale: np.ndarray, shift: np.ndarray) -> np.ndarray:
     return matrix
 
 
-def agreement(votes: np.ndarray) -> np.ndarray:
-    """How far the blocks (first axis) pull one way: about 1 by chance, and at most their number."""
-    return votes.sum(axis=0) ** 2 / (np.sum(votes.astype(float) ** 2, axis=0) + 1e-30)
+def agreement(votes: np.ndarray, doubt: np.ndarray | float = 0) -> np.ndarray:
+    """How far the blocks (first axis) pull one way: about 1 by chance, and at most their number.
+
+    ``doubt`` is a variance of the sum that the spread of the votes does not show.
+    """
+    return votes.sum(axis=0) ** 2 / (np.sum(votes.astype(float) ** 2, axis=0) + doubt + 1e-30)
 
 
 def tile(points: np.ndarray) -> list[np.ndarray]:

@@ -21,6 +21,7 @@ _BLOCK = 5  # voxels along each side of a block, within which evidence is not in
 _FEWEST_BLOCKS = 8
 _CLEAR = 4.0  # standard errors between two tables
 _LEAST_GAIN = 0.1  # of the better table's coherence
+_MOST_TIED = 8  # if more tables share the lead, it is no lead
 _LEAST_COHERENCE = 0.1
 
 
@@ -77,7 +78,7 @@ def check_gradients(
     named = dict(zip(labels, scores.tolist(), strict=True))
     if scores[best] < _LEAST_COHERENCE or len(evidence) < _FEWEST_BLOCKS:
         return GradientCheck("undecided", named, (), table)
-    better = () if 0 in tied else tuple(labels[c] for c in tied)
+    better = () if 0 in tied or len(tied) > _MOST_TIED else tuple(labels[c] for c in tied)
     if len(tied) > 1:
         return GradientCheck("undecided", named, better, table)
     if not better:

@@ -134,18 +134,12 @@ def estimate_motion(
         expected = np.maximum(expected, shell.poses.std(axis=0))
         means.append(shell.mean_image())
         report(0.8 * done / len(groups))
-    # Each shell is tied to the nearest contrast below it that has volumes enough for a good mean.
-    anchor, target = np.eye(4), means[0]
-    for group, mean in zip(groups[1:], means[1:], strict=True):
-        offset = register_contrasts(space, target, mean, expected, from_b0=target is means[0])
-        frame = pose_matrix(offset, axis) @ anchor
+    for group, frame in zip(groups, _tie_shells(space, groups, means, expected), strict=True):
         poses[group] = _compose(space, poses[group], frame)
-        if len(group) >= FEWEST_VOLUMES:
-            anchor, target = frame, mean
 
-    reference = groups[0][0]
-    first = pose_matrix(poses[reference] * (np.arange(9) < 6), space.phase_axis)
-    poses = _compose(space, poses, np.linalg.inv(first))
+    reference = poses[groups[0][0]].copy()
+    reference[EDDY] = 0
+    poses = _compose(space, poses, np.linalg.inv(pose_matrix(reference, space.phase_axis)))
     poses[np.linalg.norm(poses * space.leverage, axis=1) < _NEGLIGIBLE * spacing.min()] = 0
     return _describe(space, poses, table, affine, dropped)
 
@@ -165,6 +159,21 @@ def correct_volumes(image: np.ndarray, motion: Motion, *, threads: int = 1) -> I
         return resample(mended, matrix) * np.float32(np.linalg.det(matrix))
 
     return iterate_blocks(correct, len(volumes), block=1, threads=threads)
+
+
+def _tie_shells(
+    space: Space, groups: list[np.ndarray], means: list[np.ndarray], expected: np.ndarray
+) -> list[np.ndarray]:
+    """Each group's rigid frame, found against the nearest full shell below it, or the b0s."""
+    frames, target = [np.eye(4)], 0
+    for index in range(1, len(groups)):
+        offset = register_contrasts(
+            space, means[target], means[index], expected, from_b0=not target
+        )
+        frames.append(pose_matrix(offset, space.phase_axis) @ frames[target])
+        if len(groups[index]) >= FEWEST_VOLUMES:
+            target = index
+    return frames
 
 
 def _compose(space: Space, poses: np.ndarray, rigid: np.ndarray) -> np.ndarray:

@@ -123,17 +123,21 @@ def test_a_still_head_is_left_as_it_is(snr, crop):
     assert np.array_equal(correct(image, estimate(image, mask=HEAD.mask[crop])), image)
 
 
-@pytest.mark.parametrize("fills_the_view", [False, True])
-def test_bars_in_a_ball_do_not_set_it_spinning(fills_the_view):
-    table = GradientTable.from_shells({3000: hemisphere(30)})
+@pytest.mark.parametrize(
+    ("fills_the_view", "directions", "sigma"),
+    [(False, 30, 0.04), (True, 30, 0.04), (False, 16, 0), (True, 30, 0), (False, 6, 0.01)],
+)
+def test_bars_in_a_ball_do_not_set_it_spinning(fills_the_view, directions, sigma):
+    table = GradientTable.from_shells({3000: hemisphere(directions)})
     x, y, z = np.mgrid[-14:15, -14:15, -14:15]
     body = fills_the_view | (x**2 + y**2 + z**2 < 12**2)
     image = np.ones((*x.shape, 1)) * np.exp(-table.bvals * 8e-4)
     for axis, across in enumerate((y, x)):
         along = table.bvecs[:, axis] ** 2
         image[np.hypot(across, z) < 4] = np.exp(-table.bvals * (2e-4 + 15e-4 * along))
-    image = add_magnitude_noise(image * body[..., None], 0.04, np.random.default_rng(0))
-    assert not estimate(image, table, body).moved.any()
+    image = add_magnitude_noise(image * body[..., None], sigma, np.random.default_rng(0))
+    motion = estimate(image, table, body)
+    assert not motion.moved.any() and not motion.dropped.any()
 
 
 def test_a_thin_slab_is_corrected_in_its_plane_and_a_tiny_crop_not_at_all():
@@ -171,3 +175,12 @@ def test_a_cartesian_grid_of_b_values_is_corrected_too():
     assert (
         np.median(pose_errors(estimate(scan(table, planted), table), planted), axis=1).max() < 0.6
     )
+
+
+def test_drift_is_no_dropout_but_a_dark_volume_is():
+    image = scan() * np.linspace(1, 0.88, len(TABLE), dtype=np.float32)
+    image[..., 6] *= 0.4
+    motion = estimate(image)
+    assert np.flatnonzero(motion.dropped.any(axis=1)).tolist() == [6] and not motion.moved.any()
+    brightness = correct(image, motion)[HEAD.mask].mean(axis=0)
+    assert brightness[6] == pytest.approx(brightness[1:].mean(), rel=0.08)
