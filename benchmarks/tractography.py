@@ -62,8 +62,8 @@ def phantoms(data: Path, folder: Path) -> None:
         target = {"gap": "0%", "spiral": ""}.get(shape, "100%")
         rows.append([f"`{shape}`, from end to end", *(f"{share:.1%}" for share in shares), target])
     drifts = [spiral_drift(tractogram(output, "spiral", tracker)) for tracker in _TRACKERS]
-    for name, measure in (("median", np.median), ("largest", np.max)):
-        cells = [f"{measure(drift):.2f}" for drift in drifts]
+    for name, quantile in (("median", 0.5), ("99th percentile of", 0.99), ("largest", 1)):
+        cells = [f"{np.quantile(drift, quantile):.2f}" for drift in drifts]
         rows.append([f"`spiral`, {name} drift in voxels", *cells, "under 0.5"])
     table("Phantoms without noise", "Phantom | `det` | `fact` | `tensor` | Target", rows)
 

@@ -2,11 +2,15 @@
 
 import shutil
 import sys
-from collections.abc import Mapping
+import time
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 from hardiflow.io.files import atomic_path
+
+_QUIET = 10.0  # seconds between two lines of progress
 
 
 def deliver(made: str, destination: Path) -> None:
@@ -15,8 +19,28 @@ def deliver(made: str, destination: Path) -> None:
         shutil.move(made, partial)
 
 
+@contextmanager
+def printed_progress(title: str) -> Iterator[None]:
+    """Say now and then how far a long job has come. A short one prints nothing."""
+    from hardiflow.methods._parallel import progress_listener
+
+    last = time.monotonic()
+
+    def show(fraction: float) -> None:
+        nonlocal last
+        if time.monotonic() > last + _QUIET and fraction < 1:
+            last = time.monotonic()
+            print(f"{title}: {fraction:.0%}", flush=True)
+
+    token = progress_listener.set(show)
+    try:
+        yield
+    finally:
+        progress_listener.reset(token)
+
+
 def print_messages(record: Mapping[str, Any]) -> None:
     """Show a record's notes and warnings."""
     for kind in ("note", "warning"):
-        for message in record[f"{kind.title()}s"]:
+        for message in record.get(f"{kind.title()}s", ()):
             print(f"hardiflow: {kind}: {message}", file=sys.stderr)

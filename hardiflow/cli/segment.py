@@ -8,7 +8,7 @@ from typing import Any
 
 from hardiflow.choices.tracking import TRACKERS
 from hardiflow.cli._interface import run_interface
-from hardiflow.cli._results import deliver, print_messages
+from hardiflow.cli._results import deliver, print_messages, printed_progress
 from hardiflow.cli.parsing import Parser, available_cores
 from hardiflow.errors import UsageError
 
@@ -39,10 +39,9 @@ def main(argv: list[str]) -> int:
     from hardiflow.io.files import write_json
 
     with tempfile.TemporaryDirectory() as work:
-        jobs = _plan(options, Path(work))
-        done = {name: run_interface(job, work, **inputs) for name, (job, inputs) in jobs.items()}
-        for name, outputs in done.items():
-            record = outputs.record
+        for name, (job, inputs) in _plan(options, Path(work)).items():
+            with printed_progress(name.title()):
+                record = run_interface(job, work, **inputs).record
             print_messages(record)
             sidecar = {key: record[key] for key in ("Parameters", "Qc", "Notes", "Warnings")}
             write_json(Path(work, f"{name}.json"), {"Source": str(options.source), **sidecar})
@@ -50,6 +49,8 @@ def main(argv: list[str]) -> int:
             if Path(work, name).exists():
                 deliver(f"{work}/{name}", options.output / name)
                 print(options.output / name)
+            elif options.seeds and name.startswith("segm") and (options.output / name).exists():
+                print_messages({"Warnings": [f"{options.output / name} is from an earlier run"]})
     return 0
 
 

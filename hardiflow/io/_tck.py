@@ -44,7 +44,7 @@ def read(file: BinaryIO) -> Iterator[Streamlines]:
     rest, finished, count = np.empty((0, 3), np.float32), False, 0
     while not finished and (chunk := file.read(3 * dtype.itemsize * _ROWS_PER_READ)):
         rows = np.concatenate([rest, np.frombuffer(chunk, dtype).reshape(-1, 3)], dtype=np.float32)
-        if finished := np.isinf(rows[:, 0]).any():
+        if finished := bool(np.isinf(rows[:, 0]).any()):
             rows = rows[: np.isinf(rows[:, 0]).argmax() + 1]
         is_point = np.isfinite(rows[:, 0])
         gaps = np.flatnonzero(~is_point)
@@ -67,7 +67,7 @@ def read_grid(file: BinaryIO) -> tuple[tuple[int, ...], np.ndarray] | None:
 def _read_header(file: BinaryIO) -> dict[str, str]:
     if not file.readline(256).startswith(_MAGIC):
         raise ValueError("it does not begin as a TCK file does")
-    fields = {}
+    fields: dict[str, str] = {}
     for line in file:
         if line.strip() == b"END":
             return fields

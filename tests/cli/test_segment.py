@@ -74,6 +74,13 @@ def test_probabilities_are_shares_of_the_samples(segment):
     assert 0 < probability[x > 12].max() <= 0.5
 
 
+def test_files_that_a_rerun_did_not_replace_are_pointed_out(segment, capsys):
+    segment("scan --seeds nucleus.nii --targets ends.nii --tracker fact")
+    assert not capsys.readouterr().err
+    segment("scan --seeds nucleus.nii --tracker fact")
+    assert "segmentation.nii.gz is from an earlier run" in capsys.readouterr().err
+
+
 def test_a_sample_with_two_peaks_counts_once(segment, tmp_path):
     seed = write_region(tmp_path / "s.nii", lambda *p: np.abs(np.subtract(p, 0.75)).max(0) < 0.1)
     out = segment(f"scan --seeds {seed} --targets ends.nii --tracker fact")

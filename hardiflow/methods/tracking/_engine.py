@@ -72,7 +72,8 @@ def compile_tracer(steer: Callable[..., tuple[Vector, float]]) -> Any:
         points: np.ndarray,
         counts: np.ndarray,
     ) -> None:
-        stream, first = walker.stream, np.int64(0)
+        stream = walker.stream
+        first: Any = np.int64(0)  # a literal would have every helper compiled twice
         for index in range(len(starts)):
             stream[0] = streams[index]
             start, outset = row_of(starts, index), row_of(headings, index)
@@ -144,21 +145,19 @@ def _avoid_edge(
         trial = unit(moved(wanted, limits.deflection * (ring + 1) / _RINGS, unit(inwards)))
         if dot(trial, heading) >= limits.min_cosine and _stays_inside(grid, limits, point, trial):
             return trial
-    stride = scaled(wanted, limits.step / limits.probes)
-    return wanted if _is_clear(grid, point, stride, limits.probes, _EDGE) else NOWHERE
+    for probe in range(limits.probes):
+        place = moved(point, (probe + 1) * limits.step / limits.probes, wanted)
+        if not (in_fibre_voxel(grid, place) or fibre_share(grid, place) > _EDGE):
+            return NOWHERE
+    return wanted
 
 
 @inner
 def _stays_inside(grid: Grid, limits: Limits, point: Vector, direction: Vector) -> bool:
-    stride = scaled(direction, limits.step / limits.probes)
-    return _is_clear(grid, point, stride, limits.sight, _INSIDE)
-
-
-@inner
-def _is_clear(grid: Grid, point: Vector, stride: Vector, probes: int, least: float) -> bool:
-    while probes and fibre_share(grid, moved(point, probes, stride)) > least:
-        probes -= 1
-    return probes == 0
+    stride, left = scaled(direction, limits.step / limits.probes), limits.sight
+    while left and fibre_share(grid, moved(point, left, stride)) > _INSIDE:
+        left -= 1
+    return left == 0
 
 
 @inner

@@ -21,8 +21,7 @@ def monomials(degree: int) -> list[tuple[int, int, int, int]]:
     ]
 
 
-@intrinsic(prefer_literal=True)
-def contract(typing: Any, tensor: Any, powers: Any, direction: Any, rank: Any) -> Any:
+def _contract(typing: Any, tensor: Any, powers: Any, direction: Any, rank: Any) -> Any:
     """Inside a kernel, apply the tensor to a direction on all but ``rank`` of its axes.
 
     Rank 0 gives the amplitude; rank 2 gives xx, xy, xz, yy, yz, zz, the Hessian over L(L - 1).
@@ -65,3 +64,7 @@ def contract(typing: Any, tensor: Any, powers: Any, direction: Any, rank: Any) -
         return context.make_tuple(builder, result, sums)
 
     return result(tensor, powers, direction, rank), emit
+
+
+#: Kernels call it as ``contract(tensor, powers, direction, rank)``.
+contract: Any = intrinsic(prefer_literal=True)(_contract)

@@ -11,6 +11,7 @@ from hardiflow.methods._parallel import _FAST_MATH
 Vector = tuple[float, float, float]
 
 NOWHERE: Vector = (0.0, 0.0, 0.0)
+_INCREMENT = 0x9E3779B97F4A7C15
 
 #: Marks a function that kernels call at every step. It cannot allocate, and so counts no
 #: references to the arrays that it is given, which all threads would contend for.
@@ -67,10 +68,23 @@ def across(axis: Vector) -> tuple[Vector, Vector]:
 
 
 @inner
-def uniform(stream: np.ndarray) -> float:
-    """The next number in [0, 1) of the SplitMix64 generator whose state is ``stream[0]``."""
-    stream[0] += np.uint64(0x9E3779B97F4A7C15)
-    bits = stream[0]
+def reserve(stream: np.ndarray, count: int) -> np.uint64:
+    """Move the SplitMix64 generator in ``stream[0]`` past some draws; return its state before."""
+    state = stream[0]
+    stream[0] = state + np.uint64(count) * np.uint64(_INCREMENT)
+    return state
+
+
+@inner
+def random_bits(state: np.uint64, index: int) -> np.uint64:
+    """The 64 bits of one of the draws that follow a state."""
+    bits = state + np.uint64(index + 1) * np.uint64(_INCREMENT)
     bits = (bits ^ (bits >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
     bits = (bits ^ (bits >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
-    return ((bits ^ (bits >> np.uint64(31))) >> np.uint64(11)) * 2.0**-53
+    return bits ^ (bits >> np.uint64(31))
+
+
+@inner
+def uniform(stream: np.ndarray) -> float:
+    """The stream's next number in [0, 1)."""
+    return (random_bits(reserve(stream, 1), 0) >> np.uint64(11)) * 2.0**-53

@@ -20,15 +20,17 @@ from hardiflow.methods.tracking._vectors import (
     across,
     inner,
     moved,
+    random_bits,
+    reserve,
     scaled,
-    uniform,
 )
 from hardiflow.methods.tracking.rules import Rules
 from hardiflow.methods.tracking.tracker import Tracker
 
 __all__ = ["ProbabilisticTracker"]
 
-_TRIALS = 400
+_BATCH, _BATCHES = 16, 24  # candidates are tried a batch at a time, which the compiler vectorises
+_BITS = 21  # of each of a candidate's three random numbers
 
 
 @inner
@@ -37,26 +39,40 @@ def _steer(
 ) -> tuple[Vector, float]:
     """Rejection sampling in the cone. The last value is a ceiling on the amplitude."""
     interpolate(grid, field.values, point, walker.values)
-    values, stream = walker.values[0], walker.stream
-    ceiling, depth = values[len(values) - 1], 1 - limits.min_cosine
-    first, second = across(heading)
-    for _ in range(_TRIALS if ceiling > limits.threshold else 0):
-        # A uniform point of the unit disc maps to a uniform point of the cap with no trigonometry.
-        u, v = 2 * uniform(stream) - 1, 2 * uniform(stream) - 1
-        square = u * u + v * v
-        if square > 1:
-            continue
-        spread = math.sqrt(depth * (2 - depth * square))
-        direction = moved(scaled(heading, 1 - depth * square), spread * u, first)
-        direction = moved(direction, spread * v, second)
-        height = amplitude(values, field.powers, direction)
-        chance = uniform(stream)
-        # The sharpness is at least 1, so the cheap test rejects most and the power is seldom taken.
-        if height > max(limits.threshold, chance * ceiling) and (
-            field.sharpness == 1 or (height / ceiling) ** field.sharpness > chance
-        ):
-            return direction, height
+    values = walker.values[0]
+    ceiling, frame = values[len(values) - 1], (heading, *across(heading))
+    for _ in range(_BATCHES if ceiling > limits.threshold else 0):
+        state, passed = reserve(walker.stream, _BATCH), np.int32(0)
+        for index in range(_BATCH):
+            direction, chance = _candidate(random_bits(state, index), frame, limits.min_cosine)
+            height = amplitude(values, field.powers, direction)
+            passed |= np.int32((height > limits.threshold) & (height > chance * ceiling)) << index
+        # The sharpness is at least 1, so the test above has let every acceptable one through.
+        for index in range(_BATCH if passed else 0):
+            if passed >> index & 1:
+                direction, chance = _candidate(random_bits(state, index), frame, limits.min_cosine)
+                height = amplitude(values, field.powers, direction)
+                if field.sharpness == 1 or (height / ceiling) ** field.sharpness > chance:
+                    return direction, height
     return NOWHERE, 0.0
+
+
+@inner
+def _candidate(
+    bits: np.uint64, frame: tuple[Vector, ...], min_cosine: float
+) -> tuple[Vector, float]:
+    """A uniform direction in the cone and a uniform number, which is infinite for a miss."""
+    u, v = 2 * _fraction(bits, 0) - 1, 2 * _fraction(bits, 1) - 1
+    # A uniform point of the unit disc maps to a uniform point of the cap with no trigonometry.
+    square, depth = u * u + v * v, 1 - min_cosine
+    spread = math.sqrt(depth * abs(2 - depth * square))
+    direction = moved(scaled(frame[0], 1 - depth * square), spread * u, frame[1])
+    return moved(direction, spread * v, frame[2]), _fraction(bits, 2) if square <= 1 else math.inf
+
+
+@inner
+def _fraction(bits: np.uint64, part: int) -> float:
+    return (np.int32(bits >> np.uint64(part * _BITS) & np.uint64(2**_BITS - 1)) + 0.5) / 2**_BITS
 
 
 class ProbabilisticTracker(Tracker):

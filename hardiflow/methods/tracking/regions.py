@@ -38,7 +38,7 @@ class Region:
     def touches(self, batch: Streamlines, *, ends_only: bool = False) -> np.ndarray:
         """(n,) whether any part of each streamline, or either of its ends, is in the region."""
         if ends_only:
-            return self.contains(batch.ends.reshape(-1, 3)).reshape(-1, 2).any(axis=1)
+            return self.contains(batch.ends[:, 0]) | self.contains(batch.ends[:, 1])
         lines, voxels = self._visitor.visits(batch)
         touched = np.zeros(len(batch), bool)
         touched[lines[self.mask.ravel()[voxels]]] = True

@@ -46,10 +46,10 @@ def test_an_oblique_mirrored_grid_with_unequal_sides_changes_nothing(name):
     assert np.linalg.norm(line[-1] - line[0]) == pytest.approx(32, abs=4)
 
 
-@pytest.mark.parametrize("name", ["det", "fact"])
-def test_streamlines_go_straight_through_a_crossing_and_start_along_both_peaks(name):
+@pytest.mark.parametrize(("name", "deflection"), [("det", 20), ("fact", 0)])
+def test_streamlines_go_straight_through_a_crossing_and_start_along_both_peaks(name, deflection):
     peaks = np.stack([tube(CENTRES, (1, 0, 0)), 0.6 * tube(CENTRES, (0, 1, 0))], axis=1)
-    tracker = make_tracker(name, peaks, SHAPE, AFFINE, min_length=0)
+    tracker = make_tracker(name, peaks, SHAPE, AFFINE, min_length=0, deflection=deflection)
     extents = np.ptp(joined(tracker.track(count=2000)).ends, axis=1)
     assert extents.max(axis=1).min() > 28
     assert np.sort(extents)[:, 1].max() < 3
