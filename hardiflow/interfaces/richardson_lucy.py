@@ -160,6 +160,9 @@ class _Lucy(OdfInterface):
         if isdefined(response) and load_response(response).pinned:
             # Scans that share a response must share these too, for their amplitudes to compare.
             given = {"iterations": _ITERATIONS[-1], "sharpening": 1.0} | given
+        if self.inputs.tv:
+            # Simulated voxels have no neighbours, and TV holds down the noise that more would fit.
+            given = {"iterations": _ITERATIONS[-1]} | given
         counts = [given["iterations"]] if "iterations" in given else _ITERATIONS
         keep = given.keys() & {"sharpening", "axial", "radial"}
         sharpenings = [given.get("sharpening", 1.0)] if keep else _SHARPENINGS

@@ -100,4 +100,4 @@ def _draw(axes: Any, plot: Plot) -> None:
         axes.set_xscale("log")
     axes.set(title=plot.title, xlabel=plot.xlabel, ylabel=plot.ylabel)
     axes.grid(alpha=0.25)
-    axes.legend(fontsize=8)
+    axes.legend(fontsize=8, **({"loc": "upper left", "bbox_to_anchor": (1, 1)} if named else {}))
