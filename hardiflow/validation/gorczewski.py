@@ -14,14 +14,15 @@ from hardiflow.methods.simulation.phantom_shapes import named_geometry
 from hardiflow.methods.sphere.geodesic import geodesic_directions
 from hardiflow.methods.tracking.det import DeterministicTracker
 from hardiflow.methods.tracking.fact import FactTracker
+from hardiflow.methods.tracking.rules import Rules
 from hardiflow.methods.tracking.seeds import point_seeds
 from hardiflow.methods.tracking.tensor import TensorTracker
 from hardiflow.methods.tracking.tensor_prob import ProbabilisticTensorTracker
-from hardiflow.methods.tracking.tracker import Rules, Tracker
+from hardiflow.methods.tracking.tracker import Tracker
 from hardiflow.validation.experiment import Comparison, Experiment, Plot, Result, Run
 
 _VOXEL = 2.0  # mm
-_RULES = Rules(step=_VOXEL / 2, angle=float(np.degrees(0.3)), min_length=0)
+_RULES = Rules(step=_VOXEL / 2, deflection=0, angle=float(np.degrees(0.3)), min_length=0)
 _TRACKERS = ("fact", "det", "tensor")
 #: Each phantom's name in the results, and the percent of streamlines that the thesis saw arrive.
 _PHANTOMS = {
@@ -50,7 +51,7 @@ def digital_phantoms(run: Run) -> Result:
         comparisons.append(Comparison(label, f"{published}%", ours, bool(arrived[0] == published)))
         if shape == "spiral":
             ours = " / ".join(f"{drift:.2f}" for drift in drifts.values())
-            quantity = "Spiral: drift in one turn, voxels"
+            quantity = "Spiral: drift from the centre line in one turn, voxels"
             comparisons.append(Comparison(quantity, "2", ours, drifts["fact"] <= 2))
     published_curve = {"fact": [percent for _, percent in _PHANTOMS.values()]}
     return Result(
@@ -137,7 +138,7 @@ def _spread(eigenvalues: tuple[float, float, float], n: int, run: Run) -> tuple[
     """The spread along y and along z, in a uniform field of tensors that point along x."""
     mask = np.ones((41, 41, 41), bool)
     tensors = np.tile(np.array([*eigenvalues, 0, 0, 0]) * 0.7e-3, (mask.size, 1))
-    rules = Rules(min_length=0, max_length=30, stop_threshold=0.1)
+    rules = Rules(deflection=0, min_length=0, max_length=30, stop_threshold=0.1)
     tracker = ProbabilisticTensorTracker(tensors, mask, np.eye(4), rules=rules, midpoint=0.3)
     centre = np.full(3, 20.0)
     batches = list(tracker.track(point_seeds(centre, endless=True), count=n, seed=run.seed))
