@@ -27,7 +27,7 @@ _FOREIGN_SCALE = 5.0
 
 class _InputSpec(DiffusionInputSpec):
     sigma_file = File(exists=True, desc="thermal noise in each real channel, for the noise floor")
-    voxels = traits.Range(low=1, value=300, usedefault=True, desc="most voxels for a tissue")
+    voxels = traits.Range(low=1, value=3000, usedefault=True, desc="most voxels for a tissue")
     sh_order = sh_order_trait()
     given_file = File(exists=True, desc="use this response, ours or MRtrix3's, and estimate none")
     gm_file = File(exists=True, desc="MRtrix3's grey matter response, with given_file")

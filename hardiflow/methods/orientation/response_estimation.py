@@ -16,6 +16,7 @@ __all__ = ["ResponseFit", "estimate_response"]
 
 _SHARE = 0.02  # of the voxels, at most, are taken for a tissue
 _FEWEST = 10
+_ROOMY = 3000  # voxels; a smaller mask cannot spare its rim
 _ABOVE_NOISE = 4.0  # sigmas, which the background of a magnitude image seldom reaches
 _FREE_WATER = 2.0  # CSF diffuses at least this many times as fast as the fibres
 _DISTINCT = 0.06  # grey matter differs by this share from any mixture of the other two
@@ -45,7 +46,7 @@ def estimate_response(
     sigma: np.ndarray | float = 0.0,
     *,
     interior: np.ndarray | None = None,
-    voxels: int = 300,
+    voxels: int = 3000,
 ) -> ResponseFit:
     """Estimate the responses, as S/S0 and without the noise floor, from (V, N) voxels.
 
@@ -68,7 +69,7 @@ def estimate_response(
         raise InputError("no voxel in the mask is darker with diffusion weighting than in its b0")
     bright = usable & (s0 > _ABOVE_NOISE * sigma)
     usable = bright if bright.sum() >= _FEWEST else usable
-    if interior is not None and np.sum(usable & interior) > max(usable.sum() / 2, 10 * voxels):
+    if interior is not None and np.sum(usable & interior) > max(usable.sum() / 2, _ROOMY):
         usable &= interior
     rows = np.flatnonzero(usable)
     count = min(int(np.clip(_SHARE * len(rows), min(_FEWEST, voxels), voxels)), len(rows))

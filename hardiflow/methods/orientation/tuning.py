@@ -189,5 +189,5 @@ def tune_csd(
 
 def _stiffness_cost(settings: Mapping[str, Any]) -> float:
     """Prefer the gentler of equal settings: it is faster, and steadier where there is no fibre."""
-    stiffness = np.clip(settings["constraint"] ** 2 / (settings["ridge"] + 1e-9), 1, 1e9)
+    stiffness = np.clip(max(settings["constraint"], 1) ** 2 / (settings["ridge"] + 1e-9), 1, 1e9)
     return _STIFFNESS_COST * float(np.log10(stiffness))
