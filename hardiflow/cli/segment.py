@@ -117,10 +117,10 @@ def _find_image(source: Path, tracker: str | None) -> Path:
         return source
     kind = _TENSOR if tracker and tracker.startswith("tensor") else _FOD
     folders = ("", "dwi/", "ses-*/dwi/", "sub-*/dwi/", "sub-*/ses-*/dwi/")
-    found = sorted(p for f in folders for p in source.glob(f"{f}sub-*{kind}dwimap.nii.gz"))
+    found = sorted(p for f in folders for p in source.glob(f"{f}sub-*{kind}*dwimap.nii.gz"))
     if len(found) != 1:
         hint = f"; name one, such as {found[0]}" if found else ""
-        raise UsageError(f"{source}: holds {len(found)} images named *{kind}dwimap.nii.gz{hint}")
+        raise UsageError(f"{source}: holds {len(found)} images named *{kind}*dwimap.nii.gz{hint}")
     return found[0]
 
 

@@ -77,6 +77,11 @@ class TrackingInterface(MaskedInterface):
             "NoiseStrength": tracker.contrast.noise,
             "RandomSeed": self.inputs.seed,
         }
+        if tracker.contrast.noise >= tracker.contrast.typical:
+            record.warnings.append(
+                "Even the strong fibre directions mostly disagree with their neighbours, so the "
+                "streamlines may follow noise; check the mask, the gradient table and the SNR."
+            )
         return tracker
 
     def _own_parameters(self, tracker: Any) -> dict[str, Any]:

@@ -6,11 +6,12 @@ import pytest
 from hardiflow.choices.tracking import TRACKERS
 from hardiflow.errors import InputError, UsageError
 from hardiflow.interfaces.fod_tracking import TrackDeterministic, TrackProbabilistic
-from hardiflow.io.images import load_image
+from hardiflow.io.images import load_image, save_masked
 from hardiflow.io.tractograms import iterate_streamlines
 from hardiflow.methods.tracking.streamlines import Streamlines
 from hardiflow.pipelines.tracking import init_tracking_wf
-from tests.methods.tracking.files import write_crossing, write_region
+from tests.methods.tracking.fields import tensors_of
+from tests.methods.tracking.files import AFFINE, SHAPE, write_crossing, write_region
 
 
 @pytest.fixture(scope="module")
@@ -29,6 +30,7 @@ def track(interface, scan, folder, **inputs):
 def test_each_tracker_writes_what_its_record_says(scan, tmp_path, name):
     outputs, lines = track(TRACKERS[name].load(), scan, tmp_path, streamlines=300, step=0.8)
     record = outputs.record
+    assert not record["Warnings"]
     assert record["Qc"] == {
         "streamlines": 300,
         "mean_length_mm": pytest.approx(lines.lengths.mean()),
@@ -69,6 +71,14 @@ def test_a_seed_mask_may_be_on_another_grid(scan, tmp_path):
     far = write_region(tmp_path / "far.nii.gz", box, shift=300)
     with pytest.raises(InputError, match=r"far\.nii\.gz: no streamline survived"):
         track(TrackDeterministic, scan, tmp_path, seeds_file=far)
+
+
+def test_directions_that_are_only_noise_get_a_warning(scan, tmp_path):
+    peaks = np.random.default_rng(0).normal(size=(np.prod(SHAPE), 1, 3))
+    save_masked(tmp_path / "noise.nii", tensors_of(peaks), np.ones(SHAPE, bool), AFFINE)
+    inputs = {"tensor_file": tmp_path / "noise.nii", "streamlines": 20}
+    outputs, _ = track(TRACKERS["tensor"].load(), scan, tmp_path, **inputs)
+    assert "may follow noise" in outputs.record["Warnings"][0]
 
 
 def test_images_of_the_wrong_kind_are_named(scan, tmp_path):

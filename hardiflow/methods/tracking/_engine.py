@@ -80,8 +80,8 @@ def compile_tracer(steer: Callable[..., tuple[Vector, float]]) -> Any:
             _put(points, first, start)
             end = first + 1
             for side in range(2):
-                point, heading, strength, leeway = start, outset, 0.0, limits.leeway
-                begun, fork, fork_heading, deflected = end, end, heading, -limits.max_points
+                point, heading, strength, leeway, begun = start, outset, 0.0, limits.leeway, end
+                fork, confirmed = (end, heading), end  # the last deflection, and when it will stand
                 while end - first < limits.max_points:
                     # Looking half a step ahead makes the path second-order at no cost.
                     middle = moved(point, 0.5 * limits.step, heading)
@@ -89,27 +89,20 @@ def compile_tracer(steer: Callable[..., tuple[Vector, float]]) -> Any:
                     wanted, strength = steer(field, grid, limits, walker, middle, heading)
                     taken = NOWHERE
                     if strength > limits.threshold and dot(wanted, heading) >= limits.min_cosine:
-                        if momentum > 0:
-                            wanted = unit(moved(scaled(wanted, 1 - momentum), momentum, heading))
+                        wanted = _blend(wanted, heading, momentum)
                         taken = _avoid_edge(grid, limits, point, heading, wanted, leeway > 0)
-                    recent = end - deflected <= limits.probation
+                    if taken == NOWHERE and end >= confirmed:
+                        break
                     if taken == NOWHERE:
-                        if not recent:
-                            break
                         # The deflection led nowhere: this is the bundle's end, not its flank.
-                        end, heading, deflected, leeway = (
-                            fork,
-                            fork_heading,
-                            -limits.max_points,
-                            0.0,
-                        )
-                        point = row_of(points, end - 1)
+                        end, heading = fork
+                        point, confirmed, leeway = row_of(points, end - 1), end, 0.0
                         continue
                     if taken != wanted:
                         aside = moved(taken, -1.0, wanted)
                         leeway -= limits.step * math.sqrt(dot(aside, aside))
-                        if not recent:
-                            fork, fork_heading, deflected = end, heading, end
+                        if end >= confirmed:
+                            fork, confirmed = (end, heading), end + limits.probation + 1
                     heading, point = taken, moved(point, limits.step, taken)
                     _put(points, end, point)
                     end += 1
@@ -126,6 +119,11 @@ def compile_tracer(steer: Callable[..., tuple[Vector, float]]) -> Any:
     # The cache then follows the tracker's module, which imports this one.
     trace.__module__, trace.__qualname__ = steer.__module__, f"{steer.__module__}.{steer.__name__}"
     return kernel(trace)
+
+
+@inner
+def _blend(wanted: Vector, heading: Vector, momentum: float) -> Vector:
+    return unit(moved(scaled(wanted, 1 - momentum), momentum, heading)) if momentum else wanted
 
 
 @inner
