@@ -25,6 +25,14 @@ def code_fingerprint(module: str) -> str:
 
 
 @cache
+def library_versions() -> dict[str, str]:
+    """The versions of the libraries that results are computed with."""
+    from importlib.metadata import version
+
+    return {name: version(name) for name in ("dipy", "nibabel", "numba", "numpy", "scipy")}
+
+
+@cache
 def _source(module: str) -> str:
     path = _ROOT.joinpath(*module.split("."))
     for file in (path.with_suffix(".py"), path / "__init__.py"):

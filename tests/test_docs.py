@@ -1,6 +1,7 @@
 """The docs' examples run, their commands parse, and their links lead somewhere."""
 
 import re
+import runpy
 import shlex
 from pathlib import Path
 
@@ -28,9 +29,8 @@ def pages_with(language):
 @pages_with("python")
 def test_python_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    names = {}
-    for block in blocks(page, "python"):
-        exec(compile(block, page.name, "exec"), names)
+    Path("example.py").write_text("\n".join(blocks(page, "python")))
+    runpy.run_path(str(tmp_path / "example.py"), run_name="__main__")
 
 
 @pages_with("toml")
@@ -42,8 +42,8 @@ def test_config_examples_are_accepted(page, tmp_path):
 
 @pytest.mark.parametrize("page", PAGES, ids=[page.name for page in PAGES])
 def test_commands_use_flags_that_exist(page, capsys):
-    text = page.read_text().replace("\\\n", " ")
-    for line in re.findall(r"^(?:    )?hardiflow (.+)$", text, re.MULTILINE):
+    text = "".join(blocks(page, "sh|bash|console")).replace("\\\n", " ")
+    for line in re.findall(r"^(?:\$ )?hardiflow (.+)$", text, re.MULTILINE):
         words = shlex.split(line, comments=True)
         if words[0] in COMMANDS and words[0] != "demo":
             with pytest.raises(SystemExit):

@@ -12,10 +12,11 @@ from hardiflow.batch.study import Study
 from hardiflow.choices.orientation import FODFS
 from hardiflow.errors import InputError, UsageError
 from hardiflow.io.derivatives import read_description
-from hardiflow.io.layouts import list_participants, read_filter_file
+from hardiflow.io.layouts import find_scans, list_participants, read_filter_file
 from hardiflow.nodes.building import Parameters, method_node
 from hardiflow.nodes.running import read_plugin
 from hardiflow.pipelines._branches import takes_tv
+from hardiflow.settings import Settings
 
 _MOST_LISTED = 8
 _INTERNAL = ("derivatives", "label-records")
@@ -41,9 +42,22 @@ def check_study(study: Study) -> list[str]:
     try:
         if settings.bids_filter_file:
             read_filter_file(settings.bids_filter_file)
+        _check_given_files(settings)
         return _choose_participants(study)
     except InputError as error:
         raise UsageError(str(error)) from error
+
+
+def _check_given_files(settings: Settings) -> None:
+    """Only as far as they can be judged without a scan."""
+    if settings.response:
+        from hardiflow.io.response import check_response
+
+        check_response(settings.response)
+    if settings.seeds:
+        from hardiflow.io.seeds import load_seeds
+
+        load_seeds(settings.seeds, per_axis=settings.seed_grid and 1)
 
 
 def _check_writable(folder: Path, role: str, source: Path) -> None:
@@ -74,7 +88,13 @@ def _choose_participants(study: Study) -> list[str]:
     present = list_participants(study.input, input_type=settings.input_type)
     if not present:
         raise UsageError(f"{study.input}: no participant with a diffusion scan")
-    chosen = list(dict.fromkeys(settings.participant_label)) or present
+
+    def label_of(name: str) -> str:
+        """An HCP folder's name may have signs that a label lacks."""
+        scans = [] if name in present else find_scans(study.input, name, input_type="fsl")
+        return scans[0].participant if scans else name
+
+    chosen = list(dict.fromkeys(map(label_of, settings.participant_label))) or present
     if unknown := sorted(set(chosen) - set(present)):
         raise UsageError(
             f"--participant-label {' '.join(unknown)}: no such diffusion scan in {study.input}, "

@@ -1,6 +1,7 @@
 """The group level: one QC row per scan, what stands out, and settings to pin a study with."""
 
 import json
+import os
 from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -9,12 +10,13 @@ from typing import Any
 
 import numpy as np
 
+from hardiflow.batch.provenance import source_uris, sources_are_gone
 from hardiflow.batch.study import Study
 from hardiflow.errors import InputError, UsageError
 from hardiflow.io import ledger
 from hardiflow.io.config import write_config
 from hardiflow.io.files import write_text
-from hardiflow.io.layouts import list_participants
+from hardiflow.io.layouts import find_scans, list_participants
 from hardiflow.io.response import load_response, mean_response, save_response
 from hardiflow.io.tables import write_tsv
 from hardiflow.methods.evaluation.outliers import find_outliers
@@ -44,7 +46,7 @@ def summarise_group(study: Study) -> Group:
     """Compare the scans that the output folder's ledger knows."""
     labels, sessions = study.settings.participant_label, study.settings.session_id
     entries = [
-        entry
+        _checked(study.output, entry)
         for entry in ledger.read_states(study.output)
         if (not labels or entry["Participant"] in labels)
         and (not sessions or _session_of(entry) in sessions)
@@ -57,10 +59,9 @@ def summarise_group(study: Study) -> Group:
     done = [entry for entry in entries if entry["Status"] == "done"]
     rows = _tabulate(entries)
     warnings = list(_differences(done))
-    if not (labels or sessions) and study.input.is_dir():
-        present = list_participants(study.input, input_type=study.settings.input_type)
-        if missing := [f"sub-{label}" for label in present if label not in seen]:
-            warnings.append(f"The input has participants with no results: {_named(missing)}.")
+    if labels or sessions:  # a part of the study must not replace what the whole was pinned with
+        return Group(rows, warnings, {}, None)
+    warnings += _against_input(study, entries)
     settings, response = _commonest_settings(done, rows), None
     # Pinned already: the mean would only differ by rounding, and have every scan recomputed.
     if "response" not in settings:
@@ -85,6 +86,37 @@ def write_group(output: Path, group: Group) -> list[Path]:
         written.append(output / "group_settings.toml")
         write_config(written[-1], settings)
     return written
+
+
+def _checked(output: Path, entry: ledger.Entry) -> ledger.Entry:
+    if entry["Status"] == "done":
+        for name in entry["Files"]:
+            if not os.path.lexists(output / name):
+                return entry | {"Status": "failed", "Cause": f"{name} is gone; run it again"}
+    return entry
+
+
+def _against_input(study: Study, entries: list[ledger.Entry]) -> Iterator[str]:
+    kind = study.settings.input_type
+    try:
+        labels = list_participants(study.input, input_type=kind)
+    except UsageError as error:
+        yield f"The results were not compared with the input: {error}."
+        return
+    names = {entry["Scan"] for entry in entries}
+    # A series may also have been merged into another scan, or have served as its field map.
+    used = {key for e in entries for key in (*e.get("Sources", ()), *e.get("OtherChecksums", ()))}
+    missing = [
+        scan.name
+        for label in labels
+        for scan in find_scans(study.input, label, input_type=kind)
+        if scan.name not in names
+        and not used & {*source_uris(study, scan), *(str(s.image) for s in scan.series)}
+    ]
+    if missing:
+        yield f"The input has scans with no results: {_named(missing)}."
+    if gone := [entry["Scan"] for entry in entries if sources_are_gone(study, entry)]:
+        yield f"These scans are counted, but are no longer in the input: {_named(gone)}."
 
 
 def _session_of(entry: ledger.Entry) -> str | None:

@@ -196,7 +196,8 @@ def _serve(index: int, task_file: Path, pipe: Connection, parent: int) -> None:
     os.setpgid(0, 0)  # so that it can be killed together with what it starts
     for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
         signal.signal(number, signal.SIG_DFL)
-    sys.stdout, sys.stderr = sys.__stdout__, sys.__stderr__  # not the parent's progress display
+    # Not the parent's progress display.
+    sys.stdout, sys.stderr = sys.__stdout__ or sys.stdout, sys.__stderr__ or sys.stderr
     threading.Thread(target=_die_with, args=(parent,), daemon=True).start()
     relay = _Relay(pipe)
     try:

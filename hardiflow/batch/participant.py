@@ -10,12 +10,18 @@ from functools import partial
 from pathlib import Path
 
 from hardiflow.batch.planning import Plan, cause_for
-from hardiflow.batch.provenance import describe_scan, source_uris, write_citations
+from hardiflow.batch.provenance import (
+    describe_scan,
+    is_of_other_data,
+    source_uris,
+    sources_are_gone,
+    write_citations,
+)
 from hardiflow.batch.study import Observer, Outcome, Study
 from hardiflow.errors import HardiflowError
 from hardiflow.io import ledger
 from hardiflow.io.config import save_config
-from hardiflow.io.derivatives import remove_partial_files
+from hardiflow.io.derivatives import SUPERSEDED, remove_partial_files, retire
 from hardiflow.io.files import write_text
 from hardiflow.io.locks import locked
 from hardiflow.methods._parallel import progress_listener
@@ -40,15 +46,18 @@ def run_participant(
             for folder in (logs, study.work / f"sub-{participant}"):
                 stack.enter_context(locked(folder, before_waiting=waiting))
             stack.enter_context(_logging_to_file(study, participant, observer))
-            _clear_earlier_runs(study, participant, plan)
+            remove_partial_files(output, participant)
+            _forget_vanished_scans(study, participant, plan)
+            outcome.warnings += _retire_unrelated_results(study, participant, plan)
             for each in plan.scans:
                 ledger.pending_path(output, participant, each.scan.name).touch()
-            own = replace(study.settings, participant_label=(participant,))
-            save_config(logs / "settings.toml", own)
             for name, cause in plan.problems.items():
                 _record_failure(output, outcome, name, cause)
             for each in plan.scans:
                 _run_scan(study, each, outcome, threads, observer)
+            if outcome.done:
+                own = replace(study.settings, participant_label=(participant,))
+                save_config(logs / "settings.toml", own)
             _write_report(output, participant)
     except (HardiflowError, OSError) as error:
         unended = [name for name in plan.names if name not in (*outcome.done, *outcome.failed)]
@@ -112,6 +121,9 @@ def _run_scan(
     ledger.pending_path(output, scan.participant, scan.name).unlink()
     outcome.done.append(scan.name)
     entry = ledger.read_entry(ledger.entry_path(output, scan.participant, scan.name))
+    used = {getattr(node.interface, "method", None) for node in workflow._get_all_nodes()}
+    for method in sorted(study.settings.parameters.keys() - used):
+        outcome.warnings.append(f"The parameters of {method} were not used, as it did not run.")
     for record in entry["Records"]:
         for note in record["Notes"]:
             _log.info("%s: %s", scan.name, note)
@@ -140,10 +152,27 @@ def _owns_files(output: Path, participant: str, scan: str) -> bool:
     return any((output / name).exists() for name in files)
 
 
-def _clear_earlier_runs(study: Study, participant: str, plan: Plan) -> None:
-    """Remove half-written files, and the failures of scans that are no longer there."""
+def _retire_unrelated_results(study: Study, participant: str, plan: Plan) -> Iterator[str]:
+    """Set aside what a renamed scan left, or another dataset's scan of the same name."""
+    scans = {each.scan.name: each.scan for each in plan.scans}
+    folders = {scan.folder for scan in scans.values()}
+    for entry in ledger.read_entries(study.output, participant):
+        name = entry["Scan"]
+        is_near = any(Path(file).parent in folders for file in entry.get("Files", ()))
+        if name in scans and is_of_other_data(study, scans[name], entry):
+            why = f"they came from another image, in {entry['Input']}"
+        # Only beside a planned scan, as a lab may stage its input one session at a time.
+        elif name not in plan.names and is_near and sources_are_gone(study, entry):
+            why = "the scan is no longer in the input"
+        else:
+            continue
+        retire(study.output, entry)
+        yield f"{name}: earlier results were moved to {SUPERSEDED}: {why}."
+
+
+def _forget_vanished_scans(study: Study, participant: str, plan: Plan) -> None:
+    """Remove the failures of scans that are no longer there."""
     output, settings = study.output, study.settings
-    remove_partial_files(output, participant)
     sees_all = not (settings.session_id or settings.bids_filter_file)
     for scan in {entry["Scan"] for entry in ledger.read_states(output, participant)}:
         if scan not in plan.names and (sees_all or scan == f"sub-{participant}"):

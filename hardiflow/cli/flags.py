@@ -47,7 +47,7 @@ class _Group:
         self.add(flags, text, unset, type=_absolute, **({"metavar": "FILE"} | options))
 
     def switch(self, flags: str, text: str) -> None:
-        self.add(flags, text, "off", action="store_true")
+        self.add(flags, text, "off", action=argparse.BooleanOptionalAction)
 
     def methods(self, flags: str, rows: Mapping[str, Choice], extra: str = "") -> None:
         listed = "; ".join(f"{row.name}: {row.summary}" for row in rows.values())
@@ -172,8 +172,8 @@ def settings_from(arguments: argparse.Namespace) -> Settings:
         values[name] = tuple(given[name]) if isinstance(given[name], list) else given[name]
     for name, prefix in (("participant_label", "sub-"), ("session_id", "ses-")):
         values[name] = tuple(label.removeprefix(prefix) for label in values.get(name, ()))
-    if os.path.isfile(values.get("use_plugin") or ""):
-        values["use_plugin"] = str(_absolute(values["use_plugin"]))
+    if os.path.isfile(given.get("use_plugin", "")):
+        values["use_plugin"] = str(_absolute(given["use_plugin"]))
     parameters = values.setdefault("parameters", {})
     for assignment in given.get("set", ()):
         method, name, value = _read_assignment(assignment)

@@ -1,5 +1,6 @@
 """The entry point: pick the command, and turn known failures into one line and a status."""
 
+import io
 import os
 import signal
 import sys
@@ -16,6 +17,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     arguments = list(sys.argv[1:] if argv is None else argv)
     # Our own thread pool does the parallel work, and BLAS's idle threads would spin against it.
     os.environ["OPENBLAS_NUM_THREADS"] = os.environ["MKL_NUM_THREADS"] = "1"
+    _mend_streams()
     command = "study"
     # A dataset's folder may be called "demo".
     if (
@@ -32,3 +34,12 @@ def main(argv: Sequence[str] | None = None) -> int:
     except KeyboardInterrupt as interruption:
         print("hardiflow: interrupted; the same command carries on from here", file=sys.stderr)
         return 128 + (interruption.args[0] if interruption.args else signal.SIGINT)
+
+
+def _mend_streams() -> None:
+    """A job's output may be closed, or in an encoding that lacks a file name's letters."""
+    for name in ("stdout", "stderr"):
+        if getattr(sys, name) is None:
+            setattr(sys, name, open(os.devnull, "w"))  # noqa: SIM115
+        if isinstance(stream := getattr(sys, name), io.TextIOWrapper):
+            stream.reconfigure(errors="backslashreplace")

@@ -19,6 +19,8 @@ def main(argv: list[str]) -> int:
     from hardiflow.batch.checks import check_study
 
     participants = check_study(study)
+    if settings.participant_label and "participant_label" not in arguments:
+        print(f"{arguments.config} selects only sub-{', sub-'.join(participants)}.", flush=True)
     if arguments.dry_run:
         from hardiflow.cli.dry_run import show_plan
 

@@ -1,9 +1,11 @@
 """Showing a batch as it runs: bars on a terminal, plain lines elsewhere, then a summary."""
 
+import os
 import sys
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
+from typing import TextIO
 
 from rich.console import Console
 from rich.progress import BarColumn, Progress, SpinnerColumn, TaskID, TextColumn, TimeElapsedColumn
@@ -48,30 +50,38 @@ class Terminal(Observer):
         """Name each warning and failure, say where the results are, and return the status."""
         output = self._study.output
         outcomes = sorted(self._outcomes, key=lambda outcome: outcome.participant)
-        for outcome in outcomes:
-            for warning in outcome.warnings:
-                print(f"warning: {warning}", file=sys.stderr)
+        for warning in dict.fromkeys(text for outcome in outcomes for text in outcome.warnings):
+            _say(f"warning: {warning}", sys.stderr)
         for outcome in outcomes:
             log = ledger.log_path(output, outcome.participant)
             for scan, cause in outcome.failed.items():
-                print(f"failed: {scan}: {cause}", file=sys.stderr)
+                _say(f"failed: {scan}: {cause}", sys.stderr)
             if outcome.failed and log.exists():
-                print(f"  log: {log}", file=sys.stderr)
+                _say(f"  log: {log}", sys.stderr)
         done = sum(len(outcome.done) for outcome in outcomes)
         failed = sum(len(outcome.failed) for outcome in outcomes)
         seconds = time.monotonic() - self._began
-        print(f"{done} scan{'s' * (done != 1)} done and {failed} failed in {seconds:.0f} s.")
+        scans = f"{done} scan{'s' * (done != 1)}"
+        _say(f"{scans} done and {failed} failed in {seconds:.0f} s.", sys.stdout)
         if done:
             name = f"sub-{outcomes[0].participant}" if len(outcomes) == 1 else "sub-*"
-            print(f"Report: {output / name}.html\nResults: {output}")
+            _say(f"Report: {output / name}.html\nResults: {output}", sys.stdout)
         return 1 if failed else 0
 
     def _begin(self, participant: str, what: str) -> None:
         self._print(f"{what} ...")
 
     def _print(self, line: str) -> None:
-        with suppress(OSError):  # a closed pipe or a full log must not end the batch
-            print(line, flush=True)
+        _say(line, sys.stdout)
+
+
+def _say(line: str, stream: TextIO) -> None:
+    """A closed pipe or a full log file must not end the batch."""
+    try:
+        print(line, file=stream, flush=True)
+    except OSError:
+        with open(os.devnull, "w") as nowhere:
+            os.dup2(nowhere.fileno(), stream.fileno())
 
 
 class _LiveTerminal(Terminal):

@@ -15,7 +15,7 @@ from nipype.interfaces.base import (
 )
 from threadpoolctl import threadpool_limits
 
-from hardiflow._fingerprint import code_fingerprint
+from hardiflow._fingerprint import code_fingerprint, library_versions
 from hardiflow.errors import InputError
 from hardiflow.interfaces._record import Record
 from hardiflow.io.images import load_mask, load_masked, open_image, same_grid, save_masked
@@ -23,7 +23,8 @@ from hardiflow.io.images import load_mask, load_masked, open_image, same_grid, s
 
 class MethodInputSpec(BaseInterfaceInputSpec):
     num_threads = traits.Range(low=1, value=1, usedefault=True, nohash=True, desc="threads")
-    code_version = traits.Str(desc="fingerprint of the method's code; set for you")
+    code_version = traits.Str(desc="of the method's code and the libraries; set for you")
+    checksums = traits.Dict(desc="of input files, to make their content part of the cache key")
 
 
 class MethodOutputSpec(TraitedSpec):
@@ -51,7 +52,8 @@ class MethodInterface(SimpleInterface):
 
     def __init__(self, **inputs: Any) -> None:
         super().__init__(**inputs)
-        self.inputs.code_version = code_fingerprint(type(self).__module__)
+        versions = [code_fingerprint(type(self).__module__), *library_versions().values()]
+        self.inputs.code_version = " ".join(versions)
 
     def _compute(self) -> None:
         raise NotImplementedError

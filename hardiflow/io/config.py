@@ -105,6 +105,8 @@ def _read_value(name: str, annotation: Any, value: Any, folder: Path) -> Any:
         items = value if isinstance(value, list) else [value]
         return tuple(_read_value(name, item, each, folder) for each in items)
     kinds = typing.get_args(annotation) if type(annotation) is types.UnionType else (annotation,)
+    if name == "use_plugin" and (folder / str(value)).is_file():
+        return str((folder / value).absolute())
     if type(value) is str and Path in kinds:
         return (folder / Path(value).expanduser()).absolute()
     if type(value) in kinds:

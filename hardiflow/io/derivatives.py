@@ -1,8 +1,9 @@
 """Putting a scan's results into the output folder: all of them, or none."""
 
+import glob
 import json
 import shutil
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
 from itertools import count
@@ -27,7 +28,7 @@ _BIDSIGNORE = (
 def describe_dataset(output: Path, source: Path) -> None:
     """Write ``dataset_description.json`` and ``.bidsignore``, keeping what a user added there."""
     path = output / "dataset_description.json"
-    description = {"Name": "hardiflow derivatives"} | read_description(output)
+    description: dict[str, Any] = {"Name": "hardiflow derivatives"} | read_description(output)
     description |= {
         "BIDSVersion": "1.10.0",
         "DatasetType": "derivative",
@@ -74,7 +75,9 @@ def publish(
     ``files`` gives, for each path under ``output``, the work file to copy or the JSON to write.
     Files of an earlier run that this one does not make are moved to ``logs/superseded``.
     """
-    earlier = ledger.read_entry(ledger.entry_path(output, participant, scan)).get("Files", {})
+    earlier = ledger.read_entry(ledger.entry_path(output, participant, scan)).get("Files")
+    if earlier is None:
+        earlier = dict.fromkeys(_unlisted_files(output, scan, files), "")
     copies = {name: source for name, source in files.items() if isinstance(source, Path)}
 
     def state(name: Path) -> str:
@@ -104,6 +107,12 @@ def publish(
     return [path, *(output / name for name in files)]
 
 
+def retire(output: Path, entry: ledger.Entry) -> None:
+    """Move a scan's derivatives and its ledger entry to ``logs/superseded``."""
+    own = ledger.entry_path(Path(), entry["Participant"], entry["Scan"])
+    _set_aside(output, entry["Scan"], [*entry.get("Files", ()), str(own)])
+
+
 def remove_partial_files(output: Path, participant: str) -> None:
     """Clear what a killed run left of this participant. The caller holds the lock."""
     for folder in (output / f"sub-{participant}", ledger.log_folder(output, participant)):
@@ -111,6 +120,14 @@ def remove_partial_files(output: Path, participant: str) -> None:
             path.unlink(missing_ok=True)
     for path in output.glob(f"{PARTIAL_PREFIX}*-sub-{participant}.html"):
         path.unlink(missing_ok=True)
+
+
+def _unlisted_files(output: Path, scan: str, names: Iterable[Path]) -> Iterator[str]:
+    """What looks like this scan's derivatives, for when its ledger entry has been deleted."""
+    for folder in {name.parent for name in names}:
+        for entity in ("desc", "model", "tract"):
+            for path in (output / folder).glob(f"{glob.escape(scan)}_{entity}-*"):
+                yield str(folder / path.name)
 
 
 def _copy(source: Path, target: Path) -> None:
@@ -125,8 +142,7 @@ def _retire_other_groupings(output: Path, participant: str, scan: str, sources: 
     """The same series may have been processed under another name, merged by FSL or not."""
     for other in ledger.read_entries(output, participant):
         if other["Scan"] != scan and set(other.get("Sources", ())) & set(sources):
-            own = ledger.entry_path(Path(), participant, other["Scan"])
-            _set_aside(output, other["Scan"], [*other.get("Files", ()), str(own)])
+            retire(output, other)
 
 
 def _set_aside(output: Path, scan: str, names: Iterable[str]) -> None:

@@ -73,6 +73,11 @@ def load_response(
     return replace(response, normalised=normalised, pinned=fields.get("pinned") != "no")
 
 
+def check_response(path: AnyPath) -> None:
+    """Raise `InputError` for a file that holds no table of coefficients."""
+    _read(path)
+
+
 def companion_files(path: AnyPath) -> dict[str, Path]:
     """The ``gm`` and ``csf`` files beside one of MRtrix3's, named as it is but for ``wm``."""
     own, found = Path(path), {}

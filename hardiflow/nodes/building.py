@@ -1,5 +1,6 @@
 """The pieces from which the ``init_*_wf`` factories build their graphs."""
 
+import os
 from collections.abc import Iterable, Mapping
 from typing import Any
 
@@ -8,6 +9,7 @@ from nipype.interfaces.utility import IdentityInterface, Merge
 from nipype.pipeline.engine import Node, Workflow
 
 from hardiflow.errors import UsageError
+from hardiflow.io.files import checksum
 from hardiflow.nodes.restartable import RestartableNode
 
 #: Interface inputs by method, as in the config file's ``[parameters.<method>]`` tables.
@@ -27,10 +29,10 @@ def method_node(
         interface(), name=name or interface.method.replace("-", "_"), n_procs=threads
     )
     given = {key: value for key, value in inputs.items() if value is not None}
-    known = node.inputs.copyable_trait_names()
+    known, sums = node.inputs.copyable_trait_names(), {}
     for key, value in (given | dict((parameters or {}).get(interface.method, {}))).items():
         if key not in known:
-            options = sorted(set(known) - {"code_version", "num_threads"})
+            options = sorted(set(known) - {"checksums", "code_version", "num_threads"})
             offered = ", ".join(n for n in options if not n.endswith(("_file", "_files")))
             raise UsageError(f"{interface.method} has no parameter '{key}'; it has: {offered}")
         try:
@@ -38,6 +40,12 @@ def method_node(
         except traits.TraitError as error:
             expected = node.inputs.trait(key).full_info(node.inputs, key, value)
             raise UsageError(f"{interface.method}.{key} = {value!r}: must be {expected}") from error
+        # Nipype knows a file by size and time alone, which two files from one archive may share.
+        if key.endswith(("_file", "_files")):
+            paths = value if isinstance(value, list) else [value]
+            sums[key] = [checksum(path) for path in paths if path and os.path.isfile(path)]
+    if sums:
+        node.inputs.checksums = sums
     return node
 
 

@@ -20,8 +20,11 @@ class RestartableNode(Node):
         self.config = {"execution": {"remove_unnecessary_outputs": "false"}}
 
     def is_cached(self, rm_outdated: bool = False) -> tuple[bool, bool]:
-        cached, current = super().is_cached(rm_outdated)
-        return cached, current and self._outputs_are_intact()
+        """Whether it has run, and whether that run stands. Nipype's fails on a path with [ ]."""
+        if not self._stamps_file.exists():
+            return False, False
+        key = Path(self.output_dir(), f"_0x{self._get_hashval()[1]}.json")
+        return True, key.exists() and self._outputs_are_intact()
 
     def _run_command(self, execute: bool, copyfiles: bool = True) -> Any:
         result = super()._run_command(execute, copyfiles)

@@ -159,7 +159,7 @@ def _add_models(
 ) -> None:
     """A stage's name holds its own choices alone, so that a new branch recomputes no old one."""
     common: dict[str, Any] = {"threads": threads, "parameters": settings.parameters}
-    fitted = common | {"sh_order": settings.sh_order, "seed": settings.random_seed}
+    fitted: dict[str, Any] = common | {"sh_order": settings.sh_order, "seed": settings.random_seed}
     branches = plan.branches
 
     scan = graph.add(method_node(FitTensor, **common), scan)

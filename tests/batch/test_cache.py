@@ -58,3 +58,25 @@ def test_changed_data_and_changed_code(own_bids, tmp_path):
     table.write_text(table.read_text().replace("2000", "2100"))
     os.utime(table, ns=(before.st_atime_ns, before.st_mtime_ns))
     assert computed(hardiflow(*arguments, cwd=tmp_path / "code")) == everything
+
+
+def test_another_seeds_file_of_the_same_size_and_time(study, tmp_path):
+    output = tmp_path / "out [v2]"
+    arguments = study.bids, output, "participant", *QUICK, "--participant-label", "a", "--seeds"
+    for name, point in (("x.txt", "9 0 0"), ("y.txt", "0 9 0")):
+        (tmp_path / name).write_text(point)
+        os.utime(tmp_path / name, (1e9, 1e9))
+    hardiflow(*arguments, tmp_path / "x.txt")
+    assert computed(hardiflow(*arguments, tmp_path / "y.txt")) == {"Tracking"} | LAST
+
+
+def test_results_of_a_renamed_scan_or_another_dataset_are_set_aside(study, own_bids, tmp_path):
+    output = shutil.copytree(study.output, tmp_path / "out", ignore=lambda *_: ["work"])
+    for path in list(own_bids.glob("sub-a/dwi/*")):
+        shutil.copy(path, own_bids / "sub-c/dwi" / path.name.replace("sub-a", "sub-c"))
+        path.rename(path.with_name(path.name.replace("_dwi", "_run-1_dwi")))
+    run = hardiflow(own_bids, output, "participant", *QUICK, "--participant-label", "a", "c")
+    assert "the scan is no longer in the input" in run.stderr
+    assert f"another image, in {study.bids}" in run.stderr
+    assert all("run-1" in path.name for path in output.glob("sub-a/dwi/*"))
+    assert len(list(output.glob("logs/superseded/*/*.tck"))) == 2

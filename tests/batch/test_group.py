@@ -16,7 +16,7 @@ from tests.harness import hardiflow
 @pytest.fixture
 def cohort(study, tmp_path):
     """A ledger with the study's three scans and five more like sub-a."""
-    shutil.copytree(study.output / "logs", tmp_path / "logs")
+    shutil.copytree(study.output, tmp_path, ignore=lambda *_: ["work"], dirs_exist_ok=True)
     for number in range(5):
         copy_of_a(tmp_path, str(number), snr=28 + number)
     return tmp_path
@@ -67,6 +67,16 @@ def test_a_participant_without_results_is_named(study, cohort, capsys):
     shutil.rmtree(cohort / "logs/sub-c")
     group(study, cohort)
     assert "no results: sub-c" in capsys.readouterr().out
+
+
+def test_a_scan_whose_derivatives_are_gone_is_not_counted_as_done(study, cohort):
+    shutil.rmtree(cohort / "sub-c")
+    assert "is gone" in group(study, cohort)["sub-c"]["cause"]
+
+
+def test_a_part_of_the_study_pins_nothing(study, cohort):
+    assert main([str(study.bids), str(cohort), "group", "--participant-label", "a"]) == 0
+    assert not (cohort / "group_settings.toml").exists()
 
 
 def test_a_pinned_study_has_one_lambda_one_response_and_amplitudes_that_compare(tmp_path):

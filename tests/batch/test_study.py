@@ -1,6 +1,7 @@
 """A batch with one broken participant, and what may be run beside it."""
 
 import json
+import os
 import tomllib
 
 import pytest
@@ -106,3 +107,12 @@ def test_what_a_participant_gives_back_goes_to_the_next():
     assert resources.take(4) is None
     resources.give_back(4, 4)
     assert resources.take(4) == 4
+
+
+def test_a_batch_outlives_the_reader_of_its_output(study, tmp_path):
+    buffered = {name: value for name, value in os.environ.items() if name != "PYTHONUNBUFFERED"}
+    run = start(study.bids, tmp_path, "participant", *QUICK, "--nprocs", "1", env=buffered)
+    run.stdout.readline()
+    run.stdout.close()
+    assert run.wait(timeout=300) == 1
+    assert results(tmp_path, "c") == study.results["c"]

@@ -26,6 +26,8 @@ def bids(tmp_path_factory):
         ("--bids-filter-file filter.json", "no diffusion scan matches"),
         ("--bids-filter-file filter.json --dry-run", "no diffusion scan matches"),
         ("--mask absent.nii", "absent.nii: no such file"),
+        ("--response filter.json", "filter.json: not a response file"),
+        ("--seeds filter.json", "filter.json"),
         ("--config absent.toml", "absent.toml"),
         ("--fodf magic", "choose from auto, csd"),
         ("--sh-order 7", "must be even"),
