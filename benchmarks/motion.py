@@ -27,6 +27,7 @@ from hardiflow.methods.sphere.harmonics import laplace_beltrami, sh_basis
 
 THREADS = 2
 DROPPED_SLICES = 20
+REPLANTED = ("sub-philips", "sub-appa_dir-AP", "sub-angles_acq-ortho", "sub-canon")
 
 
 def head_mask(image: np.ndarray, table: GradientTable, affine: np.ndarray) -> np.ndarray:
@@ -99,7 +100,7 @@ def on_real_scans(data: Path) -> None:
         steps = framewise_displacement(motion.translations, motion.rotations)[1:].mean()
         verdict = " ".join([check.verdict, *(f"`{rows}`" for rows in check.better)])
         print(f"| `{name}` | {steps:.2f} | {ratios[0]:.3f} | {ratios[1]:.3f} | {verdict} |")
-        if name in ("sub-philips", "sub-appa_dir-AP"):
+        if name in REPLANTED:
             replanted.append(f"`{name}`: {replant(corrected, motion.rotated_table(), affine)}")
     print("\nThe same motion planted in corrected real scans (target 0.3):", "; ".join(replanted))
 

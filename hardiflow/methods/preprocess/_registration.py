@@ -9,6 +9,7 @@ the mean. All poses take their Gauss-Newton step together, since each is in the 
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import product
+from typing import Literal
 
 import numpy as np
 from scipy.special import chdtri
@@ -81,6 +82,7 @@ class ShellRegistration:
         self._projectors = [(band @ band.T).astype(np.float32) for band in bands(table)]
         # The slopes come from the smooth part, as a volume's own would be mostly noise.
         self._smoother = np.sum(self._projectors[:-1][:2], axis=0)
+        # With under ten directions no band is free of anisotropy.
         self._is_sparse = len(self._projectors) == 2 and not table.is_b0.all()
         self._points = np.concatenate(level.blocks)
         self._starts = np.cumsum([0, *map(len, level.blocks)])
@@ -89,19 +91,27 @@ class ShellRegistration:
     def _still(self) -> _Comparison:
         return self._compare(np.zeros((len(self._volumes), 9)))
 
-    def shows_movement(self) -> bool:
-        """Whether distant parts of the object agree that a volume is out of place."""
+    @cached_property
+    def evidence(self) -> Literal["none", "doubtful", "clear"]:
+        """How far distant parts of the object agree that a volume is out of place.
+
+        It is doubtful if the anisotropy of the tissue could account for it.
+        """
         space, still = self._level.space, self._still
         slopes = pose_derivatives(still.sampled[:, 1:].mean(axis=0), self._points, space.phase_axis)
         slopes = slopes[space.free] * still.weights[-1]
         blocks = list(map(slice, self._starts[:-1], self._starts[1:]))
         votes = np.array([still.parts[-1][:, b] @ slopes[:, b].T for b in blocks])
-        # Sharp bundles leak into the highest band, and no amount of signal averages that out.
         leaks = np.array([np.abs(slopes[:, b]) @ still.leak[b] for b in blocks])
-        agreed = agreement(votes, np.sum(leaks**2, axis=0))
         freedom = np.trace(self._projectors[-1])
         by_chance = chdtri(freedom, 1e-6) / freedom
-        return bool(agreed.max() > UNANIMOUS or agreed.mean(axis=0).max() > by_chance)
+
+        def stands_out(agreed: np.ndarray) -> bool:
+            return bool(agreed.max() > UNANIMOUS or agreed.mean(axis=0).max() > by_chance)
+
+        if not self._is_sparse and stands_out(agreement(votes, np.sum(leaks**2, axis=0))):
+            return "clear"
+        return "doubtful" if stands_out(agreement(votes)) else "none"
 
     def refine(self, poses: np.ndarray) -> Registered:
         """Improve (n, 9) poses. Their mean stays as it is."""
@@ -126,9 +136,11 @@ class ShellRegistration:
     def is_explained_by(self, result: Registered) -> bool:
         """Whether the poses remove a fair share of the misfit that stands out from the noise."""
         gain, excess = self._still.cost - result.cost, self._still.cost - self._still.noise_cost
-        if self._is_sparse:  # no band is free of anisotropy, which can pass for a little movement
-            return gain > 0.5 * max(excess, 0.2)
-        return gain > 0.05 * max(excess, 0)
+        if self.evidence == "clear":
+            return gain > 0.05 * max(excess, 0)
+        # Given enough directions, a movement of a whole voxel would have left no doubt.
+        largest = np.linalg.norm(result.poses * self._level.space.leverage, axis=1).max()
+        return gain > 0.5 * max(excess, 0.2) and (self._is_sparse or largest < self._level.size)
 
     def _compare(self, poses: np.ndarray) -> _Comparison:
         level, projectors = self._level, self._projectors[1:]

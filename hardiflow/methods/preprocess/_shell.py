@@ -73,7 +73,7 @@ class Shell:
             for level in levels
         )
         last, poses = finest(), self.poses
-        if not last.shows_movement():
+        if last.evidence == "none":
             return None
         for registration in () if poses.any() else coarse:
             poses = registration().refine(poses).poses

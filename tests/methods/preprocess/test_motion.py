@@ -3,6 +3,7 @@ import pytest
 from scipy import ndimage
 from scipy.spatial.transform import Rotation
 
+from benchmarks.motion import head_mask, held_out_error, real_scans
 from benchmarks.moving_head import Planted, acquire, folded_head, pose_errors, random_motion
 from hardiflow.methods.gradients import GradientTable
 from hardiflow.methods.preprocess.displacement import framewise_displacement
@@ -184,3 +185,11 @@ def test_drift_is_no_dropout_but_a_dark_volume_is():
     assert np.flatnonzero(motion.dropped.any(axis=1)).tolist() == [6] and not motion.moved.any()
     brightness = correct(image, motion)[HEAD.mask].mean(axis=0)
     assert brightness[6] == pytest.approx(brightness[1:].mean(), rel=0.08)
+
+
+def test_eddy_currents_are_found_in_a_real_scan_of_twelve_directions(real_data):
+    _, image, table, affine, _ = next(s for s in real_scans(real_data) if s[0] == "sub-canonsag")
+    mask = head_mask(image, table, affine)
+    motion = estimate_motion(image, table, mask, affine)
+    after = held_out_error(correct(image, motion), motion.rotated_table(), mask)
+    assert motion.phase_axis == 0 and np.all(after < 0.95 * held_out_error(image, table, mask))
