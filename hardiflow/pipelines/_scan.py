@@ -7,7 +7,7 @@ from typing import Any
 from nipype.interfaces.utility import Merge
 from nipype.pipeline.engine import Node, Workflow
 
-from hardiflow.interfaces.derivatives import LabelRecords, WriteDerivatives
+from hardiflow.interfaces._derivatives import LabelRecords, WriteDerivatives
 from hardiflow.interfaces.report import ScanReport
 from hardiflow.interfaces.tensor import FitTensor
 from hardiflow.io.scans import Scan

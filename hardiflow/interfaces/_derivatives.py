@@ -12,8 +12,6 @@ from hardiflow.interfaces._base import MethodInputSpec, MethodInterface, MethodO
 from hardiflow.io import ledger
 from hardiflow.io.derivatives import publish, with_description
 
-__all__ = ["LabelRecords", "WriteDerivatives"]
-
 # A gradient file shares the sidecar of its image.
 _WITHOUT_SIDECAR = (".bval", ".bvec", ".b", ".json")
 
