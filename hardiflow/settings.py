@@ -11,8 +11,6 @@ from hardiflow.choices.signal import SIGNAL_FITS
 from hardiflow.choices.tracking import TRACKERS
 from hardiflow.errors import UsageError
 
-__all__ = ["Settings"]
-
 _ALLOWED: dict[str, tuple[str, ...]] = {
     "input_type": ("auto", "bids", "qsiprep", "fsl"),
     "preproc": ("auto", "fsl", "builtin", "none"),

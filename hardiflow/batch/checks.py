@@ -12,7 +12,8 @@ from hardiflow.batch.study import Study
 from hardiflow.choices.orientation import FODFS
 from hardiflow.errors import InputError, UsageError
 from hardiflow.io.derivatives import read_description
-from hardiflow.io.layouts import find_scans, list_participants, read_filter_file
+from hardiflow.io.filters import read_filter_file
+from hardiflow.io.layouts import find_scans, list_participants
 from hardiflow.nodes.building import Parameters, method_node
 from hardiflow.nodes.running import read_plugin
 from hardiflow.pipelines._branches import takes_tv

@@ -17,10 +17,10 @@ from hardiflow.io import ledger
 from hardiflow.io.config import write_config
 from hardiflow.io.files import write_text
 from hardiflow.io.layouts import find_scans, list_participants
-from hardiflow.io.response import load_response, mean_response, save_response
+from hardiflow.io.response import load_response, save_response
 from hardiflow.io.tables import write_tsv
 from hardiflow.methods.evaluation.outliers import find_outliers
-from hardiflow.methods.orientation.response import Response
+from hardiflow.methods.orientation.response import Response, mean_response
 from hardiflow.reports.group import render_group
 
 Row = dict[str, Any]

@@ -8,7 +8,8 @@ import numpy as np
 from hardiflow.batch.memory import estimate_memory
 from hardiflow.batch.study import Study
 from hardiflow.errors import InputError
-from hardiflow.io.layouts import find_scans, read_filter_file
+from hardiflow.io.filters import read_filter_file
+from hardiflow.io.layouts import find_scans
 from hardiflow.io.pairing import plan_correction
 from hardiflow.io.scans import Scan
 from hardiflow.io.series import inspect_series

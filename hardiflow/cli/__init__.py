@@ -1,1 +1,1 @@
-"""The command line: one module per command. Private; the flags are the public part."""
+"""The command line: one module per command. Only the flags and ``main.main`` are public."""

@@ -9,6 +9,8 @@ from importlib import import_module
 
 from hardiflow.errors import HardiflowError, UsageError
 
+__all__ = ["main"]
+
 COMMANDS = ("demo", "simulate", "gtv", "select", "segment", "compare", "score", "validate")
 
 

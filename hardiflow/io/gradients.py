@@ -7,7 +7,10 @@ import numpy as np
 from hardiflow.errors import InputError
 from hardiflow.io.files import AnyPath, write_text
 from hardiflow.io.text import read_numerals
+from hardiflow.methods._scheme import clean_scheme
 from hardiflow.methods.gradients import GradientTable
+
+__all__ = ["load_bval_bvec", "load_table", "save_bval_bvec", "save_table"]
 
 
 def bvec_axes(affine: np.ndarray) -> np.ndarray:
@@ -56,6 +59,20 @@ def load_table(path: AnyPath) -> GradientTable:
 def save_table(path: AnyPath, table: GradientTable) -> None:
     """Write what `load_table` reads."""
     write_text(path, _format_rows(np.column_stack([table.bvecs, table.bvals])))
+
+
+def load_bval_bvec(bval: AnyPath, bvec: AnyPath, affine: np.ndarray) -> GradientTable:
+    """The clean world-frame table of the image with this affine, a row for each of its volumes."""
+    bvals, vectors = read_bvals(bval), read_bvecs(bvec, affine)
+    try:
+        if len(bvals) != len(vectors):
+            raise InputError(f"there are {len(bvals)} b-values and {len(vectors)} vectors")
+        scheme = clean_scheme(bvals, vectors)
+        if len(scheme.volumes) < len(bvals):
+            raise InputError("some weighted volumes have no direction; Ingest sorts them out")
+    except InputError as error:
+        raise InputError(f"{bval} and {bvec}: {error}") from error
+    return scheme.table
 
 
 def save_bval_bvec(bval: AnyPath, bvec: AnyPath, table: GradientTable, affine: np.ndarray) -> None:

@@ -11,10 +11,8 @@ from hardiflow.io._bids import BidsParticipant, find_files
 from hardiflow.io._folders import IMAGE_ENDINGS, Folders
 from hardiflow.io._fsl_folders import fsl_scans, participant_folders, scan_folders
 from hardiflow.io.files import AnyPath
-from hardiflow.io.filters import Filters, is_selected, parse_entities, read_filter_file
+from hardiflow.io.filters import Filters, is_selected, parse_entities
 from hardiflow.io.scans import Scan
-
-__all__ = ["find_scans", "list_participants", "read_filter_file"]
 
 _EXPECTED = {
     "bids": "sub-*/[ses-*/]dwi/sub-*_dwi.nii[.gz] (BIDS)",

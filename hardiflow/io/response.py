@@ -9,9 +9,9 @@ from hardiflow.errors import InputError
 from hardiflow.io.files import AnyPath, write_text
 from hardiflow.io.text import read_text
 from hardiflow.methods.gradients import GradientTable
-from hardiflow.methods.orientation.response import UNIT, Response, mean_response
+from hardiflow.methods.orientation.response import UNIT, Response
 
-__all__ = ["companion_files", "load_response", "mean_response", "save_response"]
+__all__ = ["load_response", "save_response"]
 
 _NORMALISED = "S/S0"
 

@@ -15,6 +15,12 @@ from hardiflow.nodes.restartable import RestartableNode
 #: Interface inputs by method, as in the config file's ``[parameters.<method>]`` tables.
 Parameters = Mapping[str, Mapping[str, Any]]
 
+#: The fields by which preprocessing hands a scan on.
+PREPROCESSED = (
+    *("dwi_file", "noisy_dwi_file", "gradients_file", "mask_file"),
+    *("sigma_file", "residual_sigma_file"),
+)
+
 
 def method_node(
     interface: Any,

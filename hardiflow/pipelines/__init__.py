@@ -1,1 +1,1 @@
-"""Nipype graphs and the study batch. The ``init_*_wf`` factories are public."""
+"""Nipype graphs. Only the ``init_*_wf`` factories are public."""

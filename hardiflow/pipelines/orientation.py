@@ -11,6 +11,7 @@ from hardiflow.interfaces.response import EstimateResponse
 from hardiflow.io.response import companion_files
 from hardiflow.io.text import require_file
 from hardiflow.nodes.building import (
+    PREPROCESSED,
     Parameters,
     collect_records,
     connect_matching,
@@ -20,17 +21,7 @@ from hardiflow.nodes.building import (
 
 __all__ = ["init_orientation_wf", "init_response_wf"]
 
-_SCAN = (
-    "dwi_file",
-    "noisy_dwi_file",
-    "gradients_file",
-    "mask_file",
-    "sigma_file",
-    "residual_sigma_file",
-    "tensor_file",
-    "fa_file",
-    "calibration_file",
-)
+_SCAN = (*PREPROCESSED, "tensor_file", "fa_file", "calibration_file")
 _UPSTREAM = ("response_file", "lambdas", "sh_files", "sh_file", "s0_file", "estimator_file")
 
 

@@ -7,6 +7,7 @@ from hardiflow.errors import UsageError
 from hardiflow.interfaces.calibration import Calibrate
 from hardiflow.interfaces.regularisation import ChooseLambda
 from hardiflow.nodes.building import (
+    PREPROCESSED,
     Parameters,
     collect_records,
     connect_matching,
@@ -16,14 +17,6 @@ from hardiflow.nodes.building import (
 
 __all__ = ["init_calibration_wf", "init_signal_wf"]
 
-_SCAN = (
-    "dwi_file",
-    "noisy_dwi_file",
-    "gradients_file",
-    "mask_file",
-    "sigma_file",
-    "residual_sigma_file",
-)
 _CALIBRATION = ("calibration_file", "lambdas")
 
 
@@ -43,7 +36,8 @@ def init_calibration_wf(
     outputnode: ``calibration_file``, ``lambdas`` (one for each shell), ``records``.
     """
     workflow = Workflow(name=name)
-    inputnode, outputnode = port("inputnode", _SCAN), port("outputnode", [*_CALIBRATION, "records"])
+    inputnode = port("inputnode", PREPROCESSED)
+    outputnode = port("outputnode", [*_CALIBRATION, "records"])
     calibrate = method_node(Calibrate, threads=threads, parameters=parameters, seed=seed)
     choose = method_node(
         ChooseLambda,
@@ -79,7 +73,7 @@ def init_signal_wf(
     if signal_fit not in SIGNAL_FITS:
         raise UsageError(f"the signal fit is one of {', '.join(SIGNAL_FITS)}, not '{signal_fit}'")
     workflow = Workflow(name=name)
-    inputnode = port("inputnode", [*_SCAN, *_CALIBRATION])
+    inputnode = port("inputnode", [*PREPROCESSED, *_CALIBRATION])
     outputnode = port("outputnode", ["sh_files", "sh_file", "s0_file", "estimator_file", "records"])
     fit = method_node(
         SIGNAL_FITS[signal_fit].load(),

@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 
 from hardiflow.errors import InputError, UsageError
-from hardiflow.io.layouts import find_scans, list_participants, read_filter_file
+from hardiflow.io.filters import read_filter_file
+from hardiflow.io.layouts import find_scans, list_participants
 from hardiflow.io.series import inspect_series
 from tests.brought import put, skeleton
 
