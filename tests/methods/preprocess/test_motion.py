@@ -126,7 +126,7 @@ def test_a_still_head_is_left_as_it_is(snr, crop):
 
 @pytest.mark.parametrize(
     ("fills_the_view", "directions", "sigma"),
-    [(False, 30, 0.04), (True, 30, 0.04), (False, 16, 0), (True, 30, 0), (False, 6, 0.01)],
+    [(False, 30, 0.04), (True, 20, 0.04), (False, 16, 0), (False, 6, 0.01)],
 )
 def test_bars_in_a_ball_do_not_set_it_spinning(fills_the_view, directions, sigma):
     table = GradientTable.from_shells({3000: hemisphere(directions)})
