@@ -1,24 +1,45 @@
 """How much memory a scan needs, and how much there is."""
 
+import math
 from pathlib import Path
 
+import numpy as np
 import psutil
 
+from hardiflow.io.images import load_mask
+from hardiflow.io.series import SeriesInfo
 from hardiflow.methods.gradients import GradientTable
-from hardiflow.pipelines._branches import Branches
+from hardiflow.methods.sphere.harmonics import n_coefficients
 from hardiflow.settings import Settings
 
 _GB = 2**30
 _LIBRARIES = 0.7  # GB: Python, the libraries, compiled kernels and the simulator
+_LARGE_BRAIN = 2e6  # mm3; the mask is not known yet
+# From the stages' peaks in benchmarks.speed, but for FSL's, which is a guess.
+_IMAGE_COPIES = {"none": 0.8, "builtin": 1.25, "fsl": 3.0}
+_SERIES_COPIES, _HARMONIC_COPIES = 6.2, 5
+_ITERATIVE = 1500  # bytes a voxel for Richardson-Lucy, the hungriest FODF
 _CGROUP_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 
 
 def estimate_memory(
-    voxels: int, table: GradientTable, correction: str, branches: Branches, settings: Settings
+    info: SeriesInfo, table: GradientTable, mask: Path | None, correction: str, settings: Settings
 ) -> float:
     """The peak in GB. Stages run in turn and pass files, so the hungriest one decides."""
-    image = 4 * voxels * len(table) / _GB
-    return _LIBRARIES + 2 * image
+    voxels = math.prod(info.shape[:3])
+    if mask is None:
+        masked = min(voxels, _LARGE_BRAIN / abs(np.linalg.det(info.affine[:3, :3])))
+    else:
+        masked = np.count_nonzero(load_mask(mask))
+    series = 4 * len(table)
+    harmonics = 4 * n_coefficients(settings.sh_order) * len(table.shells)
+    model = max(_HARMONIC_COPIES * harmonics, _ITERATIVE * (1 + settings.tv))
+    stages = (
+        voxels * series * _IMAGE_COPIES[correction],
+        masked * series * _SERIES_COPIES,
+        masked * (2 * series + model),
+    )
+    return _LIBRARIES + float(max(stages)) / _GB
 
 
 def available_memory() -> float:

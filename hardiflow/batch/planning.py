@@ -1,6 +1,5 @@
 """What one participant needs, from headers and tables alone."""
 
-import math
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -73,12 +72,13 @@ def cause_for(scan: Scan, error: BaseException) -> str:
 def _plan_scan(scan: Scan, correction: str, reason: str, settings: Settings) -> ScanPlan:
     if scan.problem:
         raise InputError(scan.problem)
+    mask = settings.mask or scan.mask
     infos = [
         inspect_series(
             series,
             b0_threshold=settings.b0_threshold,
             shells=settings.shells,
-            mask=None if index else settings.mask or scan.mask,
+            mask=None if index else mask,
         )
         for index, series in enumerate(scan.series)
     ]
@@ -88,6 +88,6 @@ def _plan_scan(scan: Scan, correction: str, reason: str, settings: Settings) -> 
     )
     branches = choose_branches(settings, table)
     shape = (*infos[0].shape[:3], sum(info.shape[3] for info in infos))
-    memory = estimate_memory(math.prod(shape[:3]), table, correction, branches, settings)
+    memory = estimate_memory(infos[0], table, mask, correction, settings)
     notes = tuple(note for info in infos for note in (*info.warnings, *info.notes))
     return ScanPlan(scan, correction, reason, branches, shape, memory, notes)

@@ -8,6 +8,7 @@ from nipype.interfaces.utility import Merge, Select
 from nipype.pipeline.engine import Node, Workflow
 
 from hardiflow.errors import UsageError
+from hardiflow.interfaces._preprocessed import PublishPreprocessed
 from hardiflow.interfaces.bet import Bet
 from hardiflow.interfaces.eddy import Eddy
 from hardiflow.interfaces.gradient_check import CheckGradients
@@ -15,7 +16,6 @@ from hardiflow.interfaces.mask import BrainMask
 from hardiflow.interfaces.merge import MergeSeries
 from hardiflow.interfaces.motion import CorrectMotion
 from hardiflow.interfaces.mppca import DenoiseMPPCA
-from hardiflow.interfaces.preprocessed import PublishPreprocessed
 from hardiflow.interfaces.smooth import Smooth
 from hardiflow.interfaces.topup import Topup
 from hardiflow.interfaces.unring import Unring

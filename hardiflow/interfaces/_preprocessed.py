@@ -7,8 +7,6 @@ from nipype.interfaces.base import File, traits
 from hardiflow.interfaces._base import DiffusionInputSpec, MaskedInterface
 from hardiflow.io.gradients import load_table, save_bval_bvec
 
-__all__ = ["PublishPreprocessed"]
-
 
 class _InputSpec(DiffusionInputSpec):
     sigma_file = File(exists=True, mandatory=True, desc="the raw scan's noise map")
