@@ -98,7 +98,7 @@ def main() -> None:
     print(" | Mean length, mm | Density, r |\n" + "|---" * 8 + "|")
     for mask in sorted(folder.glob("*/sub-*/dwi/*_desc-brain_mask.nii.gz")):
         stem = mask.with_name(mask.name.removesuffix("_desc-brain_mask.nii.gz"))
-        row = "{:.2f} | {:.4f} | {:.1f}° | {:.2f}° | {} | {:.0f} | {:.3f}"
+        row = "{:.2f} | {:.0e} | {:.1f}° | {:.2f}° | {} | {:.0f} | {:.3f}"
         print(f"| `{stem.name}` | {row.format(*against_mrtrix(stem, folder).values())} |")
     for scan, angle in agreement_of_angles(folder / "brains").items():
         print(f"\nsub-angles, {scan} against ortho: {angle:.1f}° (target: under 7°)")

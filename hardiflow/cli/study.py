@@ -49,7 +49,7 @@ def _run_group(study: Study, *, dry_run: bool) -> int:
     for warning in group.warnings:
         print(f"warning: {warning}")
     if not dry_run:
-        print(f"{len(group.rows)} scans summarised in:")
+        print(f"{len(group.rows)} scan{'s' * (len(group.rows) > 1)} summarised in:")
         for path in write_group(study.output, group):
             print(f"  {path}")
     return 0

@@ -34,6 +34,7 @@ _MAPS = {
 class SignalInputSpec(MeasuredInputSpec):
     calibration_file = File(exists=True, mandatory=True, desc="the scan's simulator")
     lambdas = traits.List(traits.Range(low=0.0), mandatory=True, desc="lambda of each shell")
+    lambdas_are_given = traits.Bool(desc="cross-validate them as they are, whatever the noise")
     sh_order = sh_order_trait()
     validation_voxels = traits.Range(
         low=10, value=2000, usedefault=True, desc="voxels to cross-validate on"
@@ -108,7 +109,8 @@ class SignalInterface(MeasuredInterface):
         retrain = more_noise > _SIMILAR_NOISE
         given = calibration, lambdas
         if retrain:
-            given = calibration.before_denoising(), [more_noise * weight for weight in lambdas]
+            scale = 1.0 if self.inputs.lambdas_are_given else more_noise
+            given = calibration.before_denoising(), [scale * weight for weight in lambdas]
         estimators = {name: fit._train(*given) for name, fit in candidates.items()}
         best = self._score(estimators, measured)
         chosen = candidates[best]

@@ -46,6 +46,7 @@ class _InputSpec(MeasuredInputSpec):
 
 class _OutputSpec(MethodOutputSpec):
     lambdas = traits.List(traits.Float, desc="lambda of each shell, by rising b-value")
+    lambdas_are_given = traits.Bool(desc="whether they are a given number, and not chosen")
 
 
 class ChooseLambda(MeasuredInterface):
@@ -63,7 +64,7 @@ class ChooseLambda(MeasuredInterface):
         # A given lambda is shown on GTV's curve, so that the report says what it costs.
         curves = self._from_scan() if how in ("lcurve", "gcv") else self._from_simulator()
         lambdas = [curve.chosen if how in _SOURCES else float(how) for curve in curves]
-        self._results["lambdas"] = lambdas
+        self._results |= {"lambdas": lambdas, "lambdas_are_given": how not in _SOURCES}
         record.parameters |= {
             "Selection": how if how in _SOURCES else "given",
             "Lambda": lambdas[-1],

@@ -17,7 +17,7 @@ from hardiflow.nodes.building import (
 
 __all__ = ["init_calibration_wf", "init_signal_wf"]
 
-_CALIBRATION = ("calibration_file", "lambdas")
+_CALIBRATION = ("calibration_file", "lambdas", "lambdas_are_given")
 
 
 def init_calibration_wf(
@@ -33,7 +33,8 @@ def init_calibration_wf(
 
     inputnode: ``dwi_file``, ``gradients_file``, ``mask_file``, ``sigma_file``, and for a denoised
     scan ``noisy_dwi_file`` and ``residual_sigma_file``.
-    outputnode: ``calibration_file``, ``lambdas`` (one for each shell), ``records``.
+    outputnode: ``calibration_file``, ``lambdas`` (one for each shell), ``lambdas_are_given``,
+    ``records``.
     """
     workflow = Workflow(name=name)
     inputnode = port("inputnode", PREPROCESSED)

@@ -36,6 +36,13 @@ def test_the_ledger_holds_versions_seed_and_checksums(study):
     assert entry["Records"][0]["Parameters"]["Checksums"][image.name] == checksum(image)
 
 
+def test_the_usual_lambda_scores_level_with_itself(study):
+    sidecar = study.output / "sub-a/dwi/sub-a_model-sh_param-signal_dwimap.json"
+    assert json.loads(sidecar.read_text())["Model"]["Parameters"]["CrossValidation"] == {
+        "tikhonov": 1
+    }
+
+
 def test_the_saved_settings_reproduce_a_run_on_another_thread_count(study, tmp_path):
     saved = study.output / "logs/sub-c/settings.toml"
     assert tomllib.loads(saved.read_text())["lambda"] == 0.006

@@ -1,10 +1,8 @@
 """The whole job on real scans, against MRtrix3 and against each other."""
 
-import nibabel as nib
 import numpy as np
-import pytest
 
-from benchmarks.real_scans import against_mrtrix, agreement_of_angles
+from benchmarks.real_scans import against_mrtrix, agreement_of_angles, voxels
 from tests.harness import hardiflow
 
 
@@ -30,9 +28,10 @@ def test_one_head_at_three_slice_angles(real_data, tmp_path):
 
 
 def test_several_shells_take_msmt(real_data, tmp_path):
-    mask = next((real_data / "reference/multishell").glob("*mask*"))
-    options = "--mask", mask, "--streamlines", "500"
+    reference = real_data / "reference/multishell"
+    options = "--mask", reference / "mask.nii.gz", "--streamlines", "500"
     hardiflow(real_data / "multishell", tmp_path, "participant", *options)
-    (fod,) = tmp_path.glob("sub-crop/dwi/*model-msmt_param-fod_dwimap.nii.gz")
-    assert np.asarray(nib.load(fod).dataobj)[..., 0].max() == pytest.approx(0.28, rel=0.5)
+    mask = voxels(reference / "mask.nii.gz") > 0
+    ours = voxels(tmp_path / "sub-crop/dwi/sub-crop_model-msmt_param-wm_dwimap.nii.gz")
+    assert np.corrcoef(ours[mask], voxels(reference / "wm.nii.gz")[mask, 0])[0, 1] > 0.9
     assert len(list(tmp_path.glob("sub-crop/dwi/*param-signal*.nii.gz"))) == 3
