@@ -20,6 +20,8 @@ _LIGHT = (
     *("--lambda", "0.006", "--fodf", "qball", "--streamlines", "300"),
     *("--set", "calibration.tissue=papers", "--nprocs", "2"),
 )
+# Each participant warns that the papers' tissue does not match it.
+_QUIET = {"stderr": subprocess.DEVNULL}
 
 
 def write_study(folder: Path, participants: int) -> Path:
@@ -37,7 +39,8 @@ def write_study(folder: Path, participants: int) -> Path:
 def seconds_to_first_stage(bids: Path, output: Path) -> float:
     words = [sys.executable, "-m", "hardiflow", bids, output, "participant", *_LIGHT]
     began = time.perf_counter()
-    with subprocess.Popen([*words, "--participant-label", "0500"], stdout=subprocess.PIPE) as run:
+    words += ["--participant-label", "0500"]
+    with subprocess.Popen(words, stdout=subprocess.PIPE, **_QUIET) as run:
         run.stdout.readline()
         seconds = time.perf_counter() - began
         run.communicate()
@@ -54,7 +57,9 @@ def main() -> None:
         print("| Participants | Seconds each | Parent's peak, MB |\n|---|---|---|")
         for size in (10, 100):
             bids, output = write_study(folder / str(size), size), folder / f"out{size}"
-            cost = cost_of_command(bids, output, "participant", *_LIGHT, descendants=False)
+            cost = cost_of_command(
+                bids, output, "participant", *_LIGHT, descendants=False, **_QUIET
+            )
             print(f"| {size} | {cost.seconds / size:.2f} | {cost.peak * 1024:.0f} |", flush=True)
 
 

@@ -141,7 +141,7 @@ def against_sh2peaks(data: Path) -> list[Figure]:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--data", type=Path, default=Path("../shared/data"), help="the real scans")
+    parser.add_argument("--data", type=Path, required=True, help="the real scans")
     data = parser.parse_args().data.resolve()
     print("## Agreement with MRtrix3\n\n| Difference | Measured | Tolerance |\n|---|---|---|")
     for comparison in (against_csd, against_msmt, against_sh2peaks):

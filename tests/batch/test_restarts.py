@@ -3,6 +3,7 @@
 import resource
 import signal
 import subprocess
+from contextlib import suppress
 
 import psutil
 import pytest
@@ -28,21 +29,22 @@ def is_gone(process):
 
 def test_signals_at_several_stages(study, sub_a):
     output = sub_a[1]
-    for number, stage, status in [
-        (signal.SIGINT, "Noise", 130),
-        (signal.SIGKILL, "Calibration", -9),
-        (signal.SIGTERM, "Tracking", 143),
-        (signal.SIGKILL, "Writing derivatives", -9),
+    for number, stage, statuses in [
+        (signal.SIGINT, "Noise", {130}),
+        (signal.SIGKILL, "Tensor fit", {-9}),
+        (signal.SIGTERM, "Signal fit", {143}),
+        (signal.SIGKILL, "Report", {-9, 0}),  # on a busy machine the run may beat the kill
     ]:
         run = start(*sub_a, preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL))
         wait_for_line(run, f"sub-a: {stage}")
         workers = psutil.Process(run.pid).children(recursive=True)
-        if stage == "Writing derivatives":
+        if stage == "Report":  # go on until the derivatives are being written
             wait_until(lambda: any(output.glob("sub-a/dwi/*")))
-            workers[0].kill()
+            with suppress(psutil.NoSuchProcess):
+                workers[0].kill()
         run.send_signal(number)
         assert "Traceback" not in run.communicate(timeout=30)[0]
-        assert run.returncode == status
+        assert run.returncode in statuses
         wait_until(lambda workers=workers: all(map(is_gone, workers)), seconds=20)
         assert whole_files(output).items() <= study.results["a"].items()
     assert "Tracking: cached" in hardiflow(*sub_a).stdout

@@ -3,6 +3,7 @@
 import os
 import shutil
 import signal
+import socket
 import subprocess
 import tempfile
 from pathlib import Path
@@ -19,6 +20,8 @@ def slurm():
     """The environment in which Slurm's commands reach our cluster."""
     if os.geteuid() or not all(map(shutil.which, ("slurmctld", "slurmd", "sbatch", "munged"))):
         pytest.skip("needs root, and Slurm's daemons")
+    if not socket.gethostbyname(socket.gethostname()).startswith("127."):
+        pytest.skip("this machine's name is not on loopback, and Slurm would leave it")
     with tempfile.TemporaryDirectory() as folder:  # short, because it holds a socket
         started = subprocess.run([SCRIPT, "start", folder], capture_output=True, text=True)
         try:
