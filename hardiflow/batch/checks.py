@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from hardiflow import interfaces
-from hardiflow.batch.study import Study
+from hardiflow.batch.study import Study, first_few
 from hardiflow.choices.orientation import FODFS
 from hardiflow.errors import InputError, UsageError
 from hardiflow.io.derivatives import read_description
@@ -87,8 +87,6 @@ def _check_owner(output: Path) -> None:
 def _choose_participants(study: Study) -> list[str]:
     settings = study.settings
     present = list_participants(study.input, input_type=settings.input_type)
-    if not present:
-        raise UsageError(f"{study.input}: no participant with a diffusion scan")
 
     def label_of(name: str) -> str:
         """An HCP folder's name may have signs that a label lacks."""
@@ -99,17 +97,12 @@ def _choose_participants(study: Study) -> list[str]:
     if unknown := sorted(set(chosen) - set(present)):
         raise UsageError(
             f"--participant-label {' '.join(unknown)}: no such diffusion scan in {study.input}, "
-            f"which has {_listed(present)}"
+            f"which has {first_few(present, _MOST_LISTED)}"
         )
     for session in settings.session_id:
         if not any((study.input / f"sub-{label}" / f"ses-{session}").is_dir() for label in chosen):
             raise UsageError(f"--session-id {session}: no such session in {study.input}")
     return chosen
-
-
-def _listed(labels: list[str]) -> str:
-    more = len(labels) - _MOST_LISTED
-    return ", ".join(labels[:_MOST_LISTED]) + (f" and {more} more" if more > 0 else "")
 
 
 def _check_parameters(parameters: Parameters) -> None:

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from hardiflow.batch.provenance import source_uris, sources_are_gone
-from hardiflow.batch.study import Study
+from hardiflow.batch.study import Study, first_few
 from hardiflow.errors import InputError, UsageError
 from hardiflow.io import ledger
 from hardiflow.io.config import write_config
@@ -29,7 +29,6 @@ _ALWAYS = ("snr", "lambda", "mean_fd_mm", "fit_error", "streamlines")
 # Spreads under these mean nothing, however alike the other scans are.
 _LEAST_SPREAD = {"mean_fd_mm": 0.05, "max_fd_mm": 0.2, "outlier_slices": 1, "cv_gain": 0.02}
 _OWN_TO_A_SCAN = ("mask", "seeds")
-_MOST_NAMED = 3
 
 
 @dataclass(frozen=True)
@@ -114,9 +113,9 @@ def _against_input(study: Study, entries: list[ledger.Entry]) -> Iterator[str]:
         and not used & {*source_uris(study, scan), *(str(s.image) for s in scan.series)}
     ]
     if missing:
-        yield f"The input has scans with no results: {_named(missing)}."
+        yield f"The input has scans with no results: {first_few(missing)}."
     if gone := [entry["Scan"] for entry in entries if sources_are_gone(study, entry)]:
-        yield f"These scans are counted, but are no longer in the input: {_named(gone)}."
+        yield f"These scans are counted, but are no longer in the input: {first_few(gone)}."
 
 
 def _session_of(entry: ledger.Entry) -> str | None:
@@ -195,13 +194,8 @@ def _differences(entries: list[ledger.Entry]) -> Iterator[str]:
             shown = value if isinstance(value, str) else json.dumps(value, sort_keys=True)
             scans.setdefault(shown, []).append(scan)
         if len(scans) > 1:
-            kinds = "; ".join(f"{value} for {_named(names)}" for value, names in scans.items())
+            kinds = "; ".join(f"{value} for {first_few(names)}" for value, names in scans.items())
             yield f"Scans were processed differently, in {aspect}: {kinds}."
-
-
-def _named(names: list[str]) -> str:
-    more = len(names) - _MOST_NAMED
-    return ", ".join(names[:_MOST_NAMED]) + (f" and {more} more" if more > 0 else "")
 
 
 def _shared_settings(entry: ledger.Entry) -> dict[str, Any]:

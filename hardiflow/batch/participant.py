@@ -129,8 +129,7 @@ def _run_scan(
             _log.info("%s: %s", scan.name, note)
         for warning in (f"{scan.name}: {text}" for text in record["Warnings"]):
             _log.warning(warning)
-            if warning not in outcome.warnings:
-                outcome.warnings.append(warning)
+            outcome.warnings.append(warning)
 
 
 def _record_failure(output: Path, outcome: Outcome, scan: str, cause: str) -> None:
@@ -197,11 +196,10 @@ def _write_report(output: Path, participant: str) -> None:
 class _ToObserver(logging.Handler):
     def __init__(self, participant: str, observer: Observer) -> None:
         super().__init__()
-        self._tell, self._process = partial(observer.message, participant), os.getpid()
+        self._tell = partial(observer.message, participant)
 
     def emit(self, record: logging.LogRecord) -> None:
-        if os.getpid() == self._process:  # a plugin's workers inherit this handler
-            self._tell(record.getMessage())
+        self._tell(record.getMessage())
 
 
 @contextmanager

@@ -47,3 +47,9 @@ class Observer:
 
     def tick(self) -> None:
         """Time has passed."""
+
+
+def first_few(names: list[str], most: int = 3) -> str:
+    """Names for a message: the first of them, and a count of the rest."""
+    more = len(names) - most
+    return ", ".join(names[:most]) + (f" and {more} more" if more > 0 else "")

@@ -22,19 +22,11 @@ from hardiflow.interfaces.unring import Unring
 from hardiflow.io.fsl import is_partial_fourier, phase_encoding, slice_axis
 from hardiflow.io.pairing import has_opposite_encodings
 from hardiflow.io.scans import Series
-from hardiflow.nodes.building import Parameters, collect_records, method_node, port
+from hardiflow.nodes.building import PREPROCESSED, Parameters, collect_records, method_node, port
 from hardiflow.nodes.restartable import RestartableNode
 
 __all__ = ["init_preprocess_wf"]
 
-_OUTPUTS = (
-    "dwi_file",
-    "gradients_file",
-    "mask_file",
-    "sigma_file",
-    "residual_sigma_file",
-    "noisy_dwi_file",
-)
 #: How far outside the mask to denoise, since correction brings those voxels in.
 _MARGINS_MM = {"none": 0.0, "builtin": 8.0, "fsl": 12.0}
 
@@ -137,8 +129,8 @@ class _Chain:
             self.workflow.connect(node, "record", records, f"in{position}")
         self._latest["records"] = records, "out"
         self.add(PublishPreprocessed, **inputs)
-        outputnode = port("outputnode", [*_OUTPUTS, "records"])
-        for field in _OUTPUTS:
+        outputnode = port("outputnode", [*PREPROCESSED, "records"])
+        for field in PREPROCESSED:
             self.workflow.connect(*self._latest[field], outputnode, field)
         collect_records(self.workflow, self._steps, outputnode)
 
